@@ -1,0 +1,3 @@
+from fitsstream.cli.main import main
+
+main()

@@ -1,0 +1,96 @@
+"""What goes to standard error: errors, warnings and progress."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from fitsstream.core.errors import FitsError, FitsWarning, TransportError, UsageError
+
+_WARNINGS_PER_CODE = 5
+_PROGRESS_DELAY = 0.25  # seconds; a job that is over by then needs no bar
+
+
+def printable(text: str) -> str:
+    """The text with its control characters escaped, so that a file cannot drive the terminal."""
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def say(message: str) -> None:
+    with suppress(OSError):  # a failure here is met again, and reported, by the final flush
+        sys.stdout.flush()
+    print(f"fitsstream: {message}", file=sys.stderr)
+
+
+def complain(error: FitsError | str) -> None:
+    """One line, and below it any notes, such as an expression with a caret."""
+    notes = [line for note in getattr(error, "__notes__", ()) for line in note.split("\n")]
+    say("\n".join(map(printable, [f"error: {error}", *notes])))
+
+
+def exit_status(error: FitsError) -> int:
+    return 3 if isinstance(error, TransportError) else 2 if isinstance(error, UsageError) else 1
+
+
+def is_closed_pipe(error: FitsError) -> bool:
+    return isinstance(error.__cause__, BrokenPipeError) and error.source == "standard output"
+
+
+@contextmanager
+def warning_printer(quiet: bool) -> Iterator[Callable[[FitsWarning], None]]:
+    """Prints the first few warnings of each code, and at the end how many more there were."""
+    counts: Counter[str] = Counter()
+
+    def show(warning: FitsWarning) -> None:
+        counts[warning.code] += not quiet
+        if 0 < counts[warning.code] <= _WARNINGS_PER_CODE:
+            say(f"warning: {printable(str(warning))}")
+
+    yield show
+    for code, count in counts.items():
+        if count > _WARNINGS_PER_CODE:
+            say(f"warning: {count - _WARNINGS_PER_CODE} more of the same kind [{code}]")
+
+
+@contextmanager
+def progress_bar(label: str, quiet: bool) -> Iterator[Callable[[int, int | None], None] | None]:
+    """A callback that draws bytes and rate, if standard error is a terminal."""
+    if quiet or not sys.stderr.isatty():
+        yield None
+        return
+    due = time.monotonic() + _PROGRESS_DELAY
+    draw: Callable[[int, int | None], None] | None = None
+
+    def update(done: int, total: int | None) -> None:
+        nonlocal draw
+        if draw is None and time.monotonic() >= due:
+            draw = stack.enter_context(_rich_bar(label))
+        if draw is not None:
+            draw(done, total)
+
+    with ExitStack() as stack:
+        yield update
+
+
+@contextmanager
+def _rich_bar(label: str) -> Iterator[Callable[[int, int | None], None]]:
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(printable(label), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,65 @@
+"""`fitsstream info`."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+import click
+
+from fitsstream.cli.console import printable
+from fitsstream.cli.listing import Table, headers, is_live, print_json
+from fitsstream.cli.options import (
+    Reading,
+    for_each,
+    hdu_option,
+    json_option,
+    reading_options,
+    sources_argument,
+)
+from fitsstream.core.layout import Kind
+from fitsstream.core.selector import hdu_label
+from fitsstream.core.summary import Summary, summarize
+
+_TITLES = ("HDU", "NAME", "KIND", "SHAPE", "TYPE", "BYTES")
+_LIVE_WIDTHS = (3, 12, 8, 26, 8, 10)
+
+
+@click.command()
+@sources_argument
+@hdu_option
+@json_option
+@reading_options
+def info(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Reading) -> None:
+    """List the HDUs, one line each.
+
+    A shape has NAXIS1 first, and BYTES counts data and heap.
+
+    \b
+    Example:
+      fitsstream info events.fits.gz
+    """
+
+    def report(source: str) -> None:
+        live = is_live(source)
+        table = Table(_TITLES, "><<<<>", live, _LIVE_WIDTHS if live else ())
+        if len(sources) > 1 and not as_json:
+            print(f"# {printable(source)}")
+        try:
+            for head in headers(reading, source, hdu):
+                summary = summarize(head)
+                if as_json:
+                    print_json({"file": source, **asdict(summary)})
+                else:
+                    about = hdu_label(head), summary.kind, _shape(summary), summary.type
+                    table.add([str(head.index), *(x or "-" for x in about), str(summary.bytes)])
+        finally:
+            table.flush()
+
+    raise click.exceptions.Exit(for_each(sources, report))
+
+
+def _shape(summary: Summary) -> str:
+    axes = " x ".join(map(str, summary.shape or ()))
+    if summary.kind is Kind.GROUPS:
+        return f"{summary.rows} groups of {axes or 0}, {summary.columns} parameters"
+    return axes if summary.rows is None else f"{summary.rows} rows x {summary.columns} columns"

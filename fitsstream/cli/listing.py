@@ -1,0 +1,114 @@
+"""Rows of text, CSV and JSON on standard output."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from fitsstream.cli.console import printable
+from fitsstream.cli.options import Reading
+from fitsstream.core.errors import FitsWarning
+from fitsstream.core.events import HeaderEvent
+from fitsstream.core.selector import Selection, parse_hdus
+
+_ROWS_ALIGNED = 500
+
+
+def is_live(source: str) -> bool:
+    """Whether the source may pause, so that output should not wait for more of it."""
+    return not os.path.isfile("/dev/stdin" if source == "-" else source)
+
+
+def headers(
+    reading: Reading, source: str, hdu: str | None, check_cards: bool = True
+) -> Iterator[HeaderEvent]:
+    """The chosen headers of a source, whose data is skipped."""
+    selection = None if hdu is None else Selection(parse_hdus(hdu))
+    live = is_live(source)
+    with reading.read(source, check_cards=check_cards).events() as events:
+        for event in events:
+            if type(event) is HeaderEvent:
+                events.skip(event)
+                if selection is None or selection(event):
+                    yield event
+                    if live:
+                        sys.stdout.flush()
+    if selection is not None and (message := selection.missing()):
+        reading.warn(FitsWarning("no-such-hdu", message, source))
+
+
+def _json_ready(value: Any) -> Any:
+    if isinstance(value, complex):
+        return [_json_ready(value.real), _json_ready(value.imag)]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    if isinstance(value, dict):
+        return {key: _json_ready(each) for key, each in value.items()}
+    return [_json_ready(each) for each in value] if isinstance(value, list | tuple) else value
+
+
+def print_json(record: Mapping[str, Any]) -> None:
+    """Strict JSON: NaN is null, an infinity is text, and a complex number is a pair."""
+    import json
+
+    sys.stdout.write(json.dumps(_json_ready(record), allow_nan=False) + "\n")
+
+
+def cell(value: object) -> str:
+    """A header value as FITS spells it, without quotes."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, list):
+        return " | ".join(value)
+    return "" if value is None else "T" if value is True else "F" if value is False else str(value)
+
+
+class Table:
+    """Aligned text in bounded memory. Rows wait in blocks, and columns widen as they must.
+
+    `align` has "<" or ">" for each column. A live table prints every row at once.
+    """
+
+    def __init__(
+        self, titles: Sequence[str], align: str = "", live: bool = False, widths: Sequence[int] = ()
+    ) -> None:
+        self._align = align.ljust(len(titles), "<")
+        self._widths = list(widths) or [0] * len(titles)
+        self._rows: list[Sequence[str]] = []
+        self._titles: list[Sequence[str]] = [titles]
+        self._block = 1 if live else _ROWS_ALIGNED
+
+    def add(self, row: Sequence[str]) -> None:
+        self._rows.append(row)
+        if len(self._rows) >= self._block:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._rows:
+            return
+        rows, self._titles, self._rows = self._titles + self._rows, [], []
+        if not "".join(map("".join, rows)).isprintable():
+            rows = [[printable(text) for text in row] for row in rows]
+        columns = zip(self._widths, zip(*rows, strict=True), strict=True)
+        self._widths = [max(width, *map(len, column)) for width, column in columns]
+        line = "  ".join(map("{{:{}{}}}".format, self._align, self._widths))
+        sys.stdout.write("".join([line.format(*row).rstrip() + "\n" for row in rows]))
+
+
+class CsvTable:
+    """A Table's twin for spreadsheets."""
+
+    def __init__(self, titles: Sequence[str]) -> None:
+        import csv
+
+        self._writer = csv.writer(sys.stdout, lineterminator="\n")
+        self.add(titles)
+
+    def add(self, row: Sequence[str]) -> None:
+        self._writer.writerow(map(printable, row))
+
+    def flush(self) -> None:
+        sys.stdout.flush()

@@ -1,0 +1,1 @@
+"""FITS as bytes: cards, headers, layouts, events, Parser and Serializer. No I/O, no numpy."""

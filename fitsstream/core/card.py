@@ -1,0 +1,237 @@
+"""One keyword with its value and comment (FITS 3.0 section 4.1).
+
+A card is its bytes: 80 of them, or a multiple where CONTINUE records carry on a long string
+(FITS 4.0 section 4.2.1.2). The value is parsed when first asked for.
+"""
+
+from __future__ import annotations
+
+import re
+from datetime import datetime
+from typing import Any
+
+from fitsstream.core.errors import CardError, FormatError
+from fitsstream.core.values import (
+    FIXED_WIDTH,
+    Field,
+    Value,
+    format_scalar,
+    parse_date,
+    parse_field,
+    plain_value,
+)
+
+CARD = 80
+COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})
+COMMENTARY_WIDTH = 72
+
+_PLAIN_KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
+
+
+def normal_keyword(keyword: str) -> str:
+    """The form in which keywords are compared: upper case, single blanks, no HIERARCH."""
+    keyword = keyword.upper()
+    return " ".join(keyword.split()).removeprefix("HIERARCH ") if " " in keyword else keyword
+
+
+def require_ascii(text: str, what: str) -> None:
+    """Refuse text with anything but the printable ASCII of section 3.2."""
+    if text.isascii() and text.isprintable():
+        return
+    import unicodedata
+
+    bad = next(character for character in text if not " " <= character <= "~")
+    name = f"U+{ord(bad):04X} {unicodedata.name(bad, '')}".strip()
+    raise CardError(f"{what} contains {bad!r} ({name}); FITS allows printable ASCII only")
+
+
+def _decode(raw: bytes) -> str:
+    try:
+        text = raw.decode()
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")
+    return text.replace("\0", " ")
+
+
+class Card:
+    """An immutable header card.
+
+    `Card("EXPTIME", 30.0, "[s] exposure")` is written in standard form. A keyword that does not
+    fit eight columns becomes HIERARCH, a long string goes on in CONTINUE records, and a comment
+    with no room is cut short. The value of COMMENT, HISTORY and the blank keyword is their text.
+    """
+
+    __slots__ = ("_field", "_keyword", "_raw", "_start")
+
+    def __init__(self, keyword: str, value: object = None, comment: str = "") -> None:
+        self._load(_compose(keyword, plain_value(value), comment).encode())
+
+    @classmethod
+    def from_bytes(cls, raw: bytes) -> Card:
+        """Keep these bytes as they are, whatever they hold; fewer than 80 are padded."""
+        card = cls.__new__(cls)
+        card._load(raw.ljust(CARD))
+        return card
+
+    def _load(self, raw: bytes) -> None:
+        self._raw = raw
+        self._field: Field | None = None
+        name = raw[:8].decode("latin-1").rstrip(" \0").upper()
+        self._start = 0  # where the value field starts; 0 for a card that has none
+        if name == "HIERARCH" and (equals := raw.find(b"=", 9, CARD)) > 0:
+            name, self._start = normal_keyword(_decode(raw[8:equals]).strip()), equals + 1
+        elif raw[8] == ord("=") and name not in COMMENTARY:
+            self._start = 10 if raw[9] == ord(" ") else 9
+        self._keyword = name
+
+    def _parsed(self) -> Field:
+        if self._field is None:
+            if not self._start:
+                self._field = Field(_decode(self._raw[8:CARD]).rstrip(), "")
+            else:
+                self._field = parse_field(_decode(self._raw[self._start : CARD]))
+                if len(self._raw) > CARD:
+                    self._field = _join_continued(self._field, self._raw)
+        return self._field
+
+    @property
+    def keyword(self) -> str:
+        """The keyword in upper case, without HIERARCH."""
+        return self._keyword
+
+    @property
+    def value(self) -> Any:
+        """A bool, int, float, complex or str; None where the value is undefined."""
+        return self._parsed().value
+
+    @property
+    def comment(self) -> str:
+        return self._parsed().comment
+
+    @property
+    def is_commentary(self) -> bool:
+        """Whether the card has free text in place of a value (section 4.1.2.2)."""
+        return not self._start
+
+    @property
+    def unit(self) -> str | None:
+        """The unit in square brackets at the start of the comment (section 4.3.2)."""
+        match = re.match(r"\[([^\]]*)\]", self.comment)
+        return match[1].strip() if match else None
+
+    @property
+    def date(self) -> datetime:
+        """The value as a date, in either form of section 4.4.2.1."""
+        moment = parse_date(self.value) if isinstance(self.value, str) else None
+        if moment is None:
+            raise FormatError(
+                f"{self.keyword} is {self.value!r}, expected YYYY-MM-DD[Thh:mm:ss] or DD/MM/YY"
+            )
+        return moment
+
+    def to_bytes(self) -> bytes:
+        return self._raw
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Card) and self._raw == other._raw
+
+    def __hash__(self) -> int:
+        return hash(self._raw)
+
+    def __repr__(self) -> str:
+        return f"Card({self.keyword!r}, {self.value!r}, {self.comment!r})"
+
+    def __str__(self) -> str:
+        return "\n".join(card_lines(self))
+
+
+def card_lines(card: Card) -> list[str]:
+    """The text of each of the card's records."""
+    raw = card.to_bytes()
+    return [_decode(raw[at : at + CARD]).rstrip(" ") for at in range(0, len(raw), CARD)]
+
+
+def value_quirk(card: Card) -> str:
+    """The warning code for the way this card's value is written, or an empty string."""
+    if card._start == 9 and card.to_bytes()[:8] != b"HIERARCH":
+        return "value-indicator"
+    return card._parsed().quirk
+
+
+def read_card(raw: bytes, start: int) -> Card:
+    """The card at `start` in a run of records, with the CONTINUE records that belong to it."""
+    end = start + CARD
+    card = Card.from_bytes(raw[start:end])
+    if not raw.startswith(b"CONTINUE", end) or card.is_commentary:
+        return card
+    piece = card.value
+    while isinstance(piece, str) and piece.endswith("&") and raw.startswith(b"CONTINUE", end):
+        piece = _continuation(raw, end).value
+        if isinstance(piece, str) and raw[end + 8 : end + CARD].lstrip().startswith(b"'"):
+            end += CARD
+        else:
+            break
+    return Card.from_bytes(raw[start:end])
+
+
+def _continuation(raw: bytes, start: int) -> Field:
+    return parse_field(_decode(raw[start + 8 : start + CARD]))
+
+
+def _join_continued(first: Field, raw: bytes) -> Field:
+    fields = [first, *(_continuation(raw, at) for at in range(CARD, len(raw), CARD))]
+    pieces = [str(field.value) for field in fields]
+    text = "".join(piece.removesuffix("&") for piece in pieces[:-1]) + pieces[-1]
+    return Field(
+        text.rstrip(" ") or text[:1],
+        " ".join(field.comment for field in fields if field.comment),
+        next((field.quirk for field in fields if field.quirk), ""),
+    )
+
+
+def _compose(keyword: str, value: Value, comment: str) -> str:
+    require_ascii(keyword, "the keyword")
+    name = normal_keyword(keyword)
+    require_ascii(comment, f"the comment of {name}")
+    if isinstance(value, str):
+        require_ascii(value, f"the text of {name}")
+    if name in COMMENTARY:
+        text = "" if value is None else str(value)
+        if len(text) > COMMENTARY_WIDTH:
+            raise CardError(f"a {name} card holds 72 characters; Header.set wraps longer text")
+        return f"{name:8}{text:72}"
+    if name in ("END", "CONTINUE", "HIERARCH") or "=" in name:
+        raise CardError(f"{name!r} cannot be a keyword")
+    plain = _PLAIN_KEYWORD.fullmatch(name) is not None
+    prefix = f"{name:8}= " if plain else f"HIERARCH {name} = "
+    if isinstance(value, str):
+        return _string_records(prefix, value, comment)
+    text = format_scalar(value)
+    return _record(prefix + (text.rjust(FIXED_WIDTH) if plain else text), comment)
+
+
+def _record(text: str, comment: str) -> str:
+    if len(text) > CARD:
+        raise CardError(f"{text.strip()!r} does not fit the 80 columns of a card")
+    if comment and len(text) + 3 < CARD:
+        aligned = f"{text:30} / {comment}"
+        text = aligned if len(aligned) <= CARD else f"{text} / {comment}"
+    return f"{text:80.80}"
+
+
+def _string_records(prefix: str, value: str, comment: str) -> str:
+    rest = (value.rstrip(" ") or value[:1]).replace("'", "''")
+    room = CARD - len(prefix) - 2
+    if len(rest) <= room:
+        # Section 4.2.1 pads to eight characters, which would turn the null string into a blank.
+        return _record(f"{prefix}'{rest.ljust(min(8, room)) if rest else ''}'", comment)
+    records: list[str] = []
+    # The comment goes on the last record, which therefore keeps room for it.
+    last_room = max(0, 68 - (len(comment) + 3 if comment else 0))
+    while not records or len(rest) > last_room:
+        piece = rest[: max(0, CARD - len(prefix) - 3)]
+        if piece.count("'") % 2:  # a doubled quote stays in one record
+            piece = piece[:-1]
+        records.append(_record(f"{prefix}'{piece}&'", ""))
+        prefix, rest = "CONTINUE  ", rest[len(piece) :]
+    return "".join(records) + _record(f"{prefix}'{rest}'", comment)

@@ -1,0 +1,121 @@
+"""What can go wrong, and where.
+
+An error is raised with what its author knows, and gains its source, HDU and byte offset from the
+layers it passes through on the way out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Self
+
+
+def _placed(message: str, source: str | None, hdu: int | None, offset: int | None) -> str:
+    parts = [source] if source else []
+    if hdu is not None:
+        parts.append(f"HDU {hdu}")
+    if offset is not None:
+        parts.append(f"byte {offset}")
+    return f"{', '.join(parts)}: {message}" if parts else message
+
+
+class FitsError(Exception):
+    """The root of fitsstream's errors. `source`, `hdu` and `offset` are None where unknown."""
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        source: str | None = None,
+        hdu: int | None = None,
+        offset: int | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.message = message
+        self.source = source
+        self.hdu = hdu
+        self.offset = offset
+
+    def locate(
+        self, *, source: str | None = None, hdu: int | None = None, offset: int | None = None
+    ) -> Self:
+        """Fill in the parts of the place that are still unknown."""
+        if self.source is None:
+            self.source = source
+        if self.hdu is None:
+            self.hdu = hdu
+        if self.offset is None:
+            self.offset = offset
+        return self
+
+    def __str__(self) -> str:
+        return _placed(self.message, self.source, self.hdu, self.offset)
+
+
+class FormatError(FitsError):
+    """The bytes are not what FITS, or the wrapper around it, requires."""
+
+
+class TruncatedError(FormatError):
+    """The input ended before something that it had promised."""
+
+
+class LimitError(FitsError):
+    """The input needs more than one of the `Limits` allows."""
+
+
+class StageError(FitsError):
+    """A stage does not fit its input, or its events do not make a FITS file."""
+
+
+class TransportError(FitsError):
+    """Bytes could not be read or written."""
+
+
+class CardError(FormatError, ValueError):
+    """A keyword, value or comment cannot be put in a card."""
+
+
+class UsageError(StageError, ValueError):
+    """An argument is wrong whatever the input. The command line exits with status 2."""
+
+
+@dataclass(frozen=True, slots=True)
+class FitsWarning:
+    """A fault that was read past. `code` is stable; docs/warnings.md lists them all."""
+
+    code: str
+    message: str
+    source: str | None = None
+    hdu: int | None = None
+    offset: int | None = None
+
+    def as_error(self) -> FormatError:
+        """The error that this is in strict mode."""
+        text = f"{self.message} [{self.code}]"
+        return FormatError(text, source=self.source, hdu=self.hdu, offset=self.offset)
+
+    def __str__(self) -> str:
+        return _placed(f"{self.message} [{self.code}]", self.source, self.hdu, self.offset)
+
+
+@contextmanager
+def os_errors(action: str, name: str) -> Iterator[None]:
+    """Turn an OSError into a TransportError that reads "NAME: cannot ACTION: reason"."""
+    try:
+        yield
+    except OSError as error:
+        reason = error.strerror or str(error) or type(error).__name__
+        raise TransportError(f"cannot {action}: {reason}", source=name) from error
+
+
+@contextmanager
+def needs_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Turn a failed import into one line with the install command."""
+    try:
+        yield
+    except ImportError as error:
+        package = (error.name or "a package").partition(".")[0]
+        raise UsageError(f"{purpose} needs {package}: pip install 'fitsstream[{extra}]'") from error

@@ -1,0 +1,192 @@
+"""The ways in which real headers break the rules, each with its warning code.
+
+Nothing here stops a file from being read. A header gives at most one finding for each code, and
+that finding names the first few cards it applies to.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import filterfalse
+
+from fitsstream.core.card import CARD, COMMENTARY, Card, value_quirk
+from fitsstream.core.header import Header
+from fitsstream.core.keywords import integer, text
+from fitsstream.core.layout import Kind, Layout, mandatory_keywords
+from fitsstream.core.tform import ascii_form, binary_form, dimensions
+
+MESSAGES = {
+    "simple-false": "the file says that it does not conform",
+    "free-format": "mandatory card not in fixed format",
+    "mandatory-order": "mandatory card out of place",
+    "missing-count": "mandatory card absent, taken at its default",
+    "bad-structure": "values that this type of extension does not allow",
+    "bad-theap": "THEAP lies outside the bytes after the table",
+    "header-fill": "the header's last record is not filled with blanks",
+    "illegal-byte": "bytes that are not printable ASCII",
+    "illegal-keyword": "keyword with characters other than A-Z, 0-9, - and _",
+    "duplicate-keyword": "keyword given more than once (the first counts)",
+    "hierarch-continue": "HIERARCH together with CONTINUE",
+    "blank-on-float": "BLANK has no meaning for floating-point data, and is ignored",
+    "value-indicator": "no blank after the equals sign",
+    "unquoted-value": "text without quotes",
+    "not-a-number": "INDEF, NAN or INF in place of a number",
+    "unterminated-string": "text without a closing quote",
+    "unescaped-quote": "quote inside text is not doubled",
+    "lowercase-exponent": "exponent letter in lower case",
+    "decimal-comma": "comma in place of a decimal point",
+    "huge-integer": "integer beyond 64 bits",
+    "comment-without-slash": "comment without a slash",
+    "old-complex": "complex value in the form of 1991",
+    "bad-column": "column that cannot be decoded",
+    "unnamed-column": "column without a name",
+    "duplicate-column": "column name given more than once",
+    "column-name": "column name with characters other than letters, digits and _",
+    "row-width": "NAXIS1 is not the sum of the field widths",
+    "tdim-mismatch": "TDIM does not match the size of its field",
+    "overlapping-fields": "fields of an ASCII table overlap",
+}
+
+# A code, and what it applies to.
+_Findings = Iterator[tuple[str, str]]
+
+_RECORDS = re.compile(rb".{80}", re.DOTALL)
+# Most records are plainly right, and this spares them being parsed.
+_PLAINLY_RIGHT = re.compile(
+    rb"(?=[A-Z0-9_-]*+ *+(?<=^.{8}))[ -~]{8}= "
+    rb" *+(?:'(?:[ -&(-~]++|'')*+'|[+-]?(?:\d++\.\d*+|\.\d++|\d{1,18}+)(?:[ED][+-]?\d++)?|[TF])?"
+    rb" *+(?:/[ -~]*+)?"
+    rb"|(?:COMMENT |HISTORY | {8})[ -~]*+"
+)
+
+
+def find_quirks(header: Header, layout: Layout, end: int) -> list[tuple[str, str]]:
+    """The code and message of each quirk in a header whose END card starts at `end`."""
+    raw = header.to_bytes()
+    subjects: dict[str, list[str]] = {}
+    for code, subject in (
+        *_mandatory(header, layout),
+        *_cards(_RECORDS.findall(raw, 0, end)),
+        *_columns(header, layout),
+    ):
+        subjects.setdefault(code, []).append(subject)
+    if raw[end + 3 :].strip(b" "):
+        subjects["header-fill"] = ["END"]
+    return [(code, f"{MESSAGES[code]}: {_some(found)}") for code, found in subjects.items()]
+
+
+def _some(subjects: list[str]) -> str:
+    names = list(dict.fromkeys(subjects))
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+
+
+def _mandatory(header: Header, layout: Layout) -> _Findings:
+    raw, at = header.to_bytes(), 0
+    for keyword in mandatory_keywords(layout):
+        record = raw[at : at + CARD]
+        if not record.startswith(keyword.encode().ljust(8)):
+            if keyword not in header:
+                yield "missing-count", keyword
+                continue
+            yield "mandatory-order", keyword
+            record = header.card(keyword).to_bytes()
+        at += CARD
+        if keyword == "XTENSION":
+            fixed = record[10:11] == b"'"
+        else:
+            fixed = record[10:30].lstrip().lstrip(b"+-").isdigit() or record[28:30] in (
+                b" T",
+                b" F",
+            )
+        if not fixed:
+            yield "free-format", keyword
+    if layout.xtension is None and header.get("SIMPLE") is not True:
+        yield "simple-false", "SIMPLE is not T"
+    if layout.kind is Kind.IMAGE and layout.bitpix < 0 and "BLANK" in header:
+        yield "blank-on-float", f"BITPIX is {layout.bitpix}"
+    if layout.kind is Kind.OTHER and layout.xtension in ("TABLE", "BINTABLE", "A3DTABLE"):
+        yield "bad-structure", "a table has BITPIX 8, NAXIS 2 and GCOUNT 1"
+    elif layout.kind in (Kind.IMAGE, Kind.TABLE) and (layout.pcount, layout.gcount) != (0, 1):
+        yield "bad-structure", f"PCOUNT {layout.pcount}, GCOUNT {layout.gcount}"
+    if layout.heap_size and integer(header, "THEAP") not in (
+        None,
+        layout.data_size + layout.gap_size,
+    ):
+        yield "bad-theap", f"THEAP is {header['THEAP']}"
+
+
+def _cards(records: list[bytes]) -> _Findings:
+    names = [record[:8] for record in records]
+    long_names = []
+    for record in filterfalse(_PLAINLY_RIGHT.fullmatch, records):
+        card = Card.from_bytes(record)
+        name = card.keyword or "a blank keyword"
+        if re.search(rb"[^ -~]", record):
+            yield "illegal-byte", name
+        if record.startswith(b"HIERARCH") and not card.is_commentary:
+            long_names.append(name)
+        elif not re.fullmatch(rb"[A-Z0-9_-]* *", record[:8]):
+            yield "illegal-keyword", repr(record[:8].decode("latin-1").rstrip())
+        if quirk := value_quirk(card):
+            yield quirk, name
+    if b"CONTINUE" in names and long_names:
+        for record, following in zip(records, names[1:], strict=False):
+            if following == b"CONTINUE" and record.startswith(b"HIERARCH"):
+                yield "hierarch-continue", Card.from_bytes(record).keyword
+    if len(set(names)) < len(names):
+        valued = Counter([record[:8] for record in records if record[8:9] == b"="])
+        repeated = [name.decode("latin-1").strip() for name, n in valued.items() if n > 1]
+        repeated += [name for name, n in Counter(long_names).items() if n > 1]
+        yield from (("duplicate-keyword", name) for name in repeated if name not in COMMENTARY)
+
+
+def _columns(header: Header, layout: Layout) -> _Findings:
+    if layout.kind not in (Kind.TABLE, Kind.BINTABLE):
+        return
+    numbers = range(1, min(integer(header, "TFIELDS") or 0, 999) + 1)
+    seen = set()
+    for n in numbers:
+        name = text(header, f"TTYPE{n}")
+        if not name:
+            yield "unnamed-column", f"column {n}"
+        elif name.upper() in seen:
+            yield "duplicate-column", name
+        elif not re.fullmatch(r"\w+", name, re.ASCII):
+            yield "column-name", repr(name)
+        seen.add(name.upper())
+    fields = _ascii_fields if layout.kind is Kind.TABLE else _binary_fields
+    yield from fields(header, numbers, layout.axes[0])
+
+
+def _binary_fields(header: Header, numbers: range, row_size: int) -> _Findings:
+    width = 0
+    for n in numbers:
+        form = binary_form(text(header, f"TFORM{n}"))
+        if form is None:
+            yield "bad-column", f"TFORM{n} is {header.get(f'TFORM{n}')!r}"
+            return
+        width += form.width
+        if (tdim := text(header, f"TDIM{n}")) and not form.descriptor:
+            axes = dimensions(tdim)
+            if axes is None or math.prod(axes) != form.repeat:
+                yield "tdim-mismatch", f"TDIM{n}"
+    if width != row_size:
+        yield "row-width", f"{row_size} against {width}"
+
+
+def _ascii_fields(header: Header, numbers: range, row_size: int) -> _Findings:
+    spans = []
+    for n in numbers:
+        form, start = ascii_form(text(header, f"TFORM{n}")), integer(header, f"TBCOL{n}")
+        if form is None or start is None or not 1 <= start <= row_size - form.width + 1:
+            yield "bad-column", f"TFORM{n} or TBCOL{n}"
+        else:
+            spans.append((start, start + form.width, n))
+    reach = 0
+    for start, stop, n in sorted(spans):
+        if start < reach:
+            yield "overlapping-fields", f"column {n}"
+        reach = max(reach, stop)

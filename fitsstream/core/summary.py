@@ -1,0 +1,68 @@
+"""An HDU in a few words, from its header alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from fitsstream.core.events import HeaderEvent
+from fitsstream.core.header import Header
+from fitsstream.core.keywords import integer, number
+from fitsstream.core.layout import BITPIX_TYPES, Kind
+from fitsstream.core.selector import hdu_name
+
+# Section 5.2.5: these offsets change the sign convention and nothing else.
+OFFSET_TYPES = {
+    (8, -128): "int8",
+    (16, 1 << 15): "uint16",
+    (32, 1 << 31): "uint32",
+    (64, 1 << 63): "uint64",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    index: int
+    name: str
+    version: int | None
+    kind: Kind
+    shape: tuple[int, ...] | None
+    """NAXIS1 first; of one group's array, for random groups."""
+    rows: int | None
+    columns: int | None
+    type: str
+    bytes: int
+    offset: int
+
+
+def _pixel_type(header: Header, bitpix: int) -> str:
+    scale, zero = number(header, "BSCALE"), number(header, "BZERO")
+    if scale in (None, 1) and not zero:
+        return BITPIX_TYPES[bitpix]
+    if scale in (None, 1) and isinstance(zero, int) and (bitpix, zero) in OFFSET_TYPES:
+        return OFFSET_TYPES[bitpix, zero]
+    return f"scaled {BITPIX_TYPES[bitpix]}"
+
+
+def summarize(head: HeaderEvent) -> Summary:
+    header, layout = head.header, head.layout
+    shape: tuple[int, ...] | None = layout.axes
+    rows = columns = None
+    type_name = layout.xtension or ""
+    if layout.kind in (Kind.TABLE, Kind.BINTABLE):
+        shape, rows, columns = None, layout.axes[1], integer(header, "TFIELDS") or 0
+    elif layout.kind is Kind.GROUPS:
+        shape, rows, columns = layout.axes[1:], layout.gcount, layout.pcount
+    if layout.kind in (Kind.IMAGE, Kind.GROUPS):
+        type_name = _pixel_type(header, layout.bitpix) if layout.axes else ""
+    return Summary(
+        index=head.index,
+        name=hdu_name(head),
+        version=integer(header, "EXTVER"),
+        kind=layout.kind,
+        shape=shape,
+        rows=rows,
+        columns=columns,
+        type=type_name,
+        bytes=layout.size,
+        offset=head.offset,
+    )

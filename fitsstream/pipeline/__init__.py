@@ -1,0 +1,1 @@
+"""Composing, running and closing pipelines; the writer; the spool; the HDU view."""

@@ -1,0 +1,95 @@
+"""Using the async core from blocking code.
+
+Local sources with no stages need no event loop, and their coroutines are simply driven. Anything
+else gets a loop in a thread, which also works where a loop is running already, as in Jupyter.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
+from typing import Any, Protocol, TypeVar
+
+from fitsstream.transports.runtime import drive
+
+T = TypeVar("T")
+
+
+class Call(Protocol):
+    """Runs an async function to its end."""
+
+    def __call__(self, function: Callable[[], Awaitable[T]], /) -> T: ...
+
+
+def _driven(function: Callable[[], Any]) -> Any:
+    return drive(function())
+
+
+@contextmanager
+def entered(manager: AbstractAsyncContextManager[T], loop: bool) -> Iterator[tuple[T, Call]]:
+    """The value of an async context manager, and the way to call coroutines inside it."""
+    if not loop:
+        value = drive(manager.__aenter__())
+        try:
+            yield value, _driven
+        finally:
+            drive(manager.__aexit__(None, None, None))
+        return
+    with _loop_in_thread() as (portal, call):
+        held = portal.wrap_async_context_manager(manager)
+        value = held.__enter__()
+        try:
+            yield value, call
+        finally:
+            held.__exit__(None, None, None)
+
+
+@contextmanager
+def _loop_in_thread() -> Iterator[tuple[Any, Call]]:
+    import threading
+
+    from anyio.from_thread import start_blocking_portal
+
+    def call(function: Callable[[], Awaitable[T]]) -> T:
+        idle = threading.Event()
+        idle.set()
+
+        async def task() -> T:
+            idle.clear()
+            try:
+                return await function()
+            finally:
+                idle.set()
+
+        future = portal.start_task_soon(task)
+        try:
+            return future.result()
+        except BaseException:  # on Ctrl-C, the task must unwind before anything is closed
+            future.cancel()
+            idle.wait()
+            raise
+
+    with start_blocking_portal() as portal:
+        yield portal, call
+
+
+def run_blocking(function: Callable[[], Awaitable[T]]) -> T:
+    """Run an async function on an event loop of its own."""
+    import anyio
+
+    if not _loop_is_running():
+        return anyio.run(function)
+    with _loop_in_thread() as (_, call):
+        return call(function)
+
+
+def _loop_is_running() -> bool:
+    import asyncio
+
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        trio = sys.modules.get("trio")
+        return trio is not None and bool(trio.lowlevel.in_trio_run())
+    return True

@@ -1,0 +1,66 @@
+"""Several pipelines as one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import anyio
+
+from fitsstream.core.errors import UsageError
+from fitsstream.core.events import Event, FileEnd, FileStart
+from fitsstream.pipeline.context import Context
+from fitsstream.pipeline.pipeline import Pipeline, read
+from fitsstream.pipeline.stream import Events
+
+
+@dataclass(frozen=True, slots=True)
+class _Merged:
+    pipelines: tuple[Pipeline, ...]
+    needs_loop = True
+
+    def open(self, context: Context) -> tuple[Events, None]:
+        return self._events(context), None
+
+    async def _events(self, context: Context) -> Events:
+        # Each input sends its events, then None; or the error that stopped it.
+        send, receive = anyio.create_memory_object_stream[Event | Exception | None](2)
+        turn = anyio.Semaphore(1)
+
+        async def forward(pipeline: Pipeline) -> None:
+            try:
+                async with pipeline._start(replace(context, settings=pipeline._settings)) as events:
+                    async for event in events:
+                        if type(event) is FileStart:
+                            await turn.acquire()
+                        await send.send(event)
+                        if type(event) is FileEnd:
+                            turn.release()
+            except Exception as error:
+                await send.send(error)
+            else:
+                await send.send(None)
+
+        with send, receive:
+            tasks = [context.runtime.spawn(partial(forward, each)) for each in self.pipelines]
+            try:
+                for _ in tasks:
+                    while (item := await receive.receive()) is not None:
+                        if isinstance(item, Exception):
+                            raise item
+                        yield item
+            finally:
+                for task in tasks:
+                    await task.stop()
+
+
+def merge(*inputs: object) -> Pipeline:
+    """Read pipelines or sources at the same time, and pass on their files as they come.
+
+    The stream switches between inputs only between files. Later stages run with the options of
+    the first input.
+    """
+    if not inputs:
+        raise UsageError("merge needs at least one input")
+    pipelines = tuple(each if isinstance(each, Pipeline) else read(each) for each in inputs)
+    return Pipeline(_Merged(pipelines), pipelines[0]._settings)

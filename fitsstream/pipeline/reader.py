@@ -1,0 +1,133 @@
+"""Sources of bytes, through the Parser, as the origin of a pipeline."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from dataclasses import dataclass
+
+from fitsstream.core.errors import FitsError
+from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, SpecialRecords
+from fitsstream.core.parser import Parser
+from fitsstream.pipeline.context import Context
+from fitsstream.pipeline.stream import Events, Skip
+from fitsstream.transports import endpoints
+from fitsstream.transports.base import Bytes, ByteSource
+from fitsstream.transports.packing import unpacked
+
+_WORTH_SEEKING = 1 << 16  # less than this is quicker read
+
+
+@dataclass(frozen=True, slots=True)
+class Sources:
+    """Reads its sources one after another, opening each in its turn."""
+
+    targets: tuple[object, ...]
+
+    @property
+    def needs_loop(self) -> bool:
+        return any(map(endpoints.needs_loop, self.targets))
+
+    def open(self, context: Context) -> tuple[Events, Skip]:
+        reader = Reader(context)
+        return self._events(reader, context), reader.skip
+
+    async def _events(self, reader: Reader, context: Context) -> Events:
+        for target in self.targets:
+            async with (
+                endpoints.open_source(target, context.runtime) as stored,
+                prepared(stored, context) as source,
+                aclosing(reader.events(source)) as events,
+            ):
+                async for event in events:
+                    yield event
+
+
+@asynccontextmanager
+async def prepared(source: ByteSource, context: Context) -> AsyncIterator[ByteSource]:
+    """The source, metered, unpacked and read ahead."""
+    settings, runtime, name = context.settings, context.runtime, source.name
+    try:
+        async with AsyncExitStack() as stack:
+            if settings.on_progress is not None:
+                source = _Metered(source, settings.on_progress)
+            source = await stack.enter_async_context(unpacked(source, runtime))
+            if runtime.has_loop and settings.read_ahead and not source.buffered:
+                from fitsstream.transports.buffering import read_ahead
+
+                ahead = read_ahead(source, runtime, settings.read_ahead)
+                source = await stack.enter_async_context(ahead)
+            yield source
+    except FitsError as error:
+        error.locate(source=name)
+        raise
+
+
+class Reader:
+    """Feeds a Parser from a source, and seeks over what nobody wants."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._offset: int | None = None  # of the HDU that is being delivered
+        self._skipping = False
+        self._skip_to: int | None = None
+
+    def skip(self, head: HeaderEvent, to: int | None) -> None:
+        if head.offset == self._offset and not (self._skipping and self._skip_to is None):
+            self._skipping, self._skip_to = True, to
+
+    async def events(self, source: ByteSource) -> Events:
+        settings = self._context.settings
+        parser = Parser(
+            name=source.name,
+            strict=settings.strict,
+            limits=settings.limits,
+            check_cards=settings.check_cards,
+        )
+        ended = False
+        while not ended:
+            events = parser.feed(b"")  # raises a fault that the last chunk held, without waiting
+            unwanted = parser.skippable(self._skip_to) if self._skipping else 0
+            if unwanted >= _WORTH_SEEKING and (skipped := await source.skip(unwanted)):
+                events += parser.skip(skipped)
+            elif chunk := await source.read():
+                events += parser.feed(chunk)
+            else:
+                events += parser.close()
+                ended = True
+            for event in events:
+                if type(event) is not DataEvent:
+                    self._notice(event)
+                yield event
+
+    def _notice(self, event: Event) -> None:
+        if type(event) is HeaderEvent:
+            self._offset = event.offset
+        elif type(event) is HDUEnd:
+            self._offset, self._skipping = None, False
+        elif type(event) is not SpecialRecords:
+            return
+        for warning in event.warnings:
+            self._context.warn(warning)
+
+
+class _Metered(ByteSource):
+    def __init__(self, source: ByteSource, report: Callable[[int, int | None], object]) -> None:
+        self.name, self.size = source.name, source.size
+        self.seekable, self.buffered = source.seekable, source.buffered
+        self._source = source
+        self._report = report
+        self._done = 0
+
+    def _count(self, count: int) -> int:
+        self._done += count
+        self._report(self._done, self.size)
+        return count
+
+    async def read(self) -> Bytes:
+        chunk = await self._source.read()
+        self._count(len(chunk))
+        return chunk
+
+    async def skip(self, count: int) -> int:
+        return self._count(await self._source.skip(count))

@@ -1,0 +1,108 @@
+"""What the framework does around every stage, so that no stage has to.
+
+A stage that only edits a header yields the edited header and is done. From there, this module
+
+- keeps an existing CHECKSUM true;
+- repeats the edit in the final header, if the HDU is provisional;
+- gives the HDU standard fill, if the fill it had does not fit;
+- adds the source and HDU to the stage's errors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from fitsstream.core.checksum import reseal
+from fitsstream.core.errors import FitsError, StageError
+from fitsstream.core.events import (
+    DataEvent,
+    Event,
+    FileEnd,
+    FileStart,
+    HDUEnd,
+    HeaderEvent,
+    HeapEvent,
+)
+from fitsstream.core.header import Header, padding
+from fitsstream.pipeline.stream import Events, Place
+
+
+async def tracked(events: Events, place: Place) -> Events:
+    """Pass events on, and keep `place` at the latest one."""
+    async for event in events:
+        if type(event) is not DataEvent:
+            _track(event, place)
+        yield event
+
+
+def _track(event: Event, place: Place) -> None:
+    if type(event) is HeaderEvent:
+        place.hdu, place.offset, place.header = event.index, event.offset, event.header.to_bytes()
+    elif type(event) is HDUEnd:
+        place.final = b"" if event.header is None else event.header.to_bytes()
+    elif type(event) is FileStart:
+        place.source, place.hdu, place.offset = event.name, None, None
+    elif type(event) is FileEnd:
+        place.hdu = place.offset = None
+
+
+async def supervised(events: Events, name: str, given: Place, place: Place) -> Events:
+    """The events of a stage, whose input has got to `given`."""
+    head: HeaderEvent | None = None
+    original = b""  # the header that the stage was given, if it edited it
+    try:
+        async for event in events:
+            if type(event) is DataEvent or type(event) is HeapEvent:
+                yield event
+                continue
+            if type(event) is HeaderEvent:
+                head = event
+                edited = event.header.to_bytes() != given.header
+                original = given.header if edited else b""
+                if edited and not event.provisional:
+                    _keep_checksum(event.header, original)
+            elif type(event) is HDUEnd and original and head is not None:
+                event = _end_of_edited(event, head, original, given, place)
+            elif not isinstance(event, Event):
+                raise StageError(f"{name} yielded {type(event).__name__}, which is not an event")
+            _track(event, place)
+            yield event
+    except FitsError as error:
+        if error.source is None:
+            error.locate(source=given.source, hdu=given.hdu)
+        raise
+
+
+def _keep_checksum(header: Header, original: bytes) -> None:
+    if "CHECKSUM" in header:
+        before = Header.from_bytes(original)
+        if before.get("CHECKSUM") == header["CHECKSUM"]:  # or the stage has seen to it
+            reseal(header, before)
+
+
+def _end_of_edited(
+    end: HDUEnd, head: HeaderEvent, original: bytes, given: Place, place: Place
+) -> HDUEnd:
+    if end.header is not None:
+        final = end.header
+        if final.to_bytes() == given.final:
+            final = _rebase(Header.from_bytes(place.header), Header.from_bytes(original), final)
+        if given.final:
+            _keep_checksum(final, given.final)
+        head, end = replace(head, header=final), replace(end, header=final)
+    if end.fill is not None and len(end.fill) != padding(head.layout.size):
+        end = replace(end, fill=None)
+    return end
+
+
+def _rebase(edited: Header, provisional: Header, final: Header) -> Header:
+    """`edited`, with the changes that turned `provisional` into `final`; those win a conflict."""
+    before = set(provisional.cards)
+    fresh = [card for card in final.cards if card not in before]
+    stale = {card.keyword for card in before.difference(final.cards) if not card.is_commentary}
+    replacements = {card.keyword: card for card in fresh if card.keyword in stale}
+    cards = [
+        replacements.get(card.keyword, None if card.keyword in stale else card)
+        for card in edited.cards
+    ]
+    return Header([*filter(None, cards), *(card for card in fresh if card.keyword not in stale)])

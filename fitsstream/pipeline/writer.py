@@ -1,0 +1,105 @@
+"""Events into a sink of bytes, with the one mechanism for provisional headers.
+
+A sink that can seek gets a placeholder, which is patched when the HDU ends. For any other sink
+the HDU's data waits in a spool until its final header has been written.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from fitsstream.core.events import Event, FileEnd, HDUEnd, HeaderEvent
+from fitsstream.core.header import find_end
+from fitsstream.core.limits import Limits
+from fitsstream.core.serializer import Serializer
+from fitsstream.transports.base import ByteSink
+from fitsstream.transports.spool import Spool
+
+
+class EventSink(Protocol):
+    """Where a pipeline ends. With several, all finish before any commits."""
+
+    size: int
+    """Bytes written so far, before packing."""
+
+    async def send(self, event: Event) -> None: ...
+
+    async def finish(self) -> None:
+        """Check that the events were complete, and write out what is held back."""
+
+    async def commit(self) -> None: ...
+
+    async def cut(self) -> None:
+        """The pipeline has failed: make sure that no reader takes the output for complete."""
+
+
+class Writer:
+    def __init__(self, sink: ByteSink, limits: Limits) -> None:
+        self.size = 0
+        self._sink = sink
+        self._limits = limits
+        self._patches: list[tuple[int, bytes]] = []
+        self._serializer = Serializer(lambda offset, raw: self._patches.append((offset, raw)))
+        self._spool: Spool | None = None
+        self._next = b""  # how the next header would start, while one may come
+
+    async def send(self, event: Event) -> None:
+        data = self._serializer.feed(event)
+        if type(event) is HeaderEvent and event.provisional:
+            await self._begin_provisional(bytes(data), len(event.header.to_bytes()))
+            return
+        if self._patches:
+            await self._settle(*self._patches.pop())
+        if self._spool is not None:
+            self._spool.append(data)
+            return
+        if data:
+            await self._write(data)
+        if type(event) is HDUEnd or (type(event) is HeaderEvent and not event.layout.size):
+            self._next = b"XTENSION"
+        elif type(event) is FileEnd:
+            self._next = b"SIMPLE  "
+
+    async def _write(self, data: bytes | memoryview) -> None:
+        self.size += len(data)
+        self._next = b""
+        await self._sink.write(data)
+
+    async def _begin_provisional(self, data: bytes, header_size: int) -> None:
+        fill, header = data[:-header_size], data[-header_size:]
+        if self._sink.seekable:
+            # With no END card, the placeholder cannot pass for a header with true counts.
+            await self._write(fill + header[: find_end(header)].ljust(header_size))
+        else:
+            self._spool = Spool(self._limits.spool)
+            if fill:
+                await self._write(fill)
+                self._next = header[:8]
+
+    async def _settle(self, offset: int, header: bytes) -> None:
+        if self._spool is None:
+            await self._sink.patch(offset, header)
+            return
+        with self._spool as spool:
+            self._spool = None
+            await self._write(header)
+            for chunk in spool.chunks():
+                await self._write(chunk)
+
+    async def finish(self) -> None:
+        self._serializer.close()
+        await self._sink.flush()
+
+    async def commit(self) -> None:
+        await self._sink.commit()
+
+    async def cut(self) -> None:
+        # FITS has no end marker, so output that stops between HDUs would look whole. It gets the
+        # start of one more header, which every reader sees is cut short.
+        if not self._sink.atomic:
+            await self._sink.write(self._next)
+            await self._sink.flush()
+
+    def close(self) -> None:
+        if self._spool is not None:
+            self._spool.close()

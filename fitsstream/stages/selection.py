@@ -1,0 +1,125 @@
+"""Choosing HDUs. The output is always a valid file."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import chain
+
+from fitsstream.core.errors import StageError
+from fitsstream.core.events import (
+    DataEvent,
+    FileEnd,
+    FileStart,
+    HDUEnd,
+    HeaderEvent,
+    HeapEvent,
+    SpecialRecords,
+)
+from fitsstream.core.header import Header, padding
+from fitsstream.core.layout import Kind
+from fitsstream.core.roles import as_primary, without_data
+from fitsstream.core.selector import HDUNames, Selection, Term, parse_hdus
+from fitsstream.pipeline.stage import Stage, ignores_data, stage
+from fitsstream.pipeline.stream import Events, EventStream
+
+
+def select(*hdus: HDUNames, promote: bool = False) -> Stage:
+    """Keep only the chosen HDUs.
+
+    If the primary is not among them, its header stays and its data goes.
+
+    Args:
+        hdus: Indexes from 0, EXTNAMEs, NAME:VERSION or type=KIND, with commas between.
+        promote: Make the first chosen image the primary.
+
+    Example:
+        fitsstream pipe in.fits out.fits select SCI:2,type=bintable
+    """
+    chosen = _select(tuple(term for each in hdus or [()] for term in parse_hdus(each)), True)
+    return chosen | _promote() if promote else chosen
+
+
+def drop(*hdus: HDUNames) -> Stage:
+    """Leave out the chosen HDUs.
+
+    A primary that is dropped keeps its header and loses its data.
+
+    Args:
+        hdus: Indexes from 0, EXTNAMEs, NAME:VERSION or type=KIND, with commas between.
+
+    Example:
+        fitsstream pipe in.fits out.fits drop ERR,DQ
+    """
+    return _select(tuple(term for each in hdus or [()] for term in parse_hdus(each)), False)
+
+
+def report_missing(selection: Selection, events: EventStream) -> None:
+    if message := selection.missing():
+        events.warn("no-such-hdu", message)
+
+
+@ignores_data
+@stage
+async def _select(events: EventStream, terms: tuple[Term, ...], wanted: bool) -> Events:
+    selection, keeping, index, size = Selection(terms), False, 0, 0
+    async for event in events:
+        if isinstance(event, DataEvent | HeapEvent):
+            if keeping:
+                yield event
+        elif isinstance(event, HeaderEvent):
+            keeping = selection(event) == wanted
+            if index == 0 and not (event.layout.axes or event.provisional):
+                keeping = True
+            if keeping:
+                size = event.layout.size
+                yield replace(event, index=index)
+            else:
+                events.skip(event)
+                if index == 0:
+                    yield HeaderEvent(without_data(event.header))
+                    yield HDUEnd()
+            index += keeping or index == 0
+        elif isinstance(event, HDUEnd):
+            if keeping:
+                whole = event.header is None and len(event.fill or b"") == padding(size)
+                yield event if whole else replace(event, fill=None)
+        elif not isinstance(event, SpecialRecords):
+            index = 0
+            yield event
+    report_missing(selection, events)
+
+
+@stage
+async def _promote(events: EventStream) -> Events:
+    """Put each file's first image in place of an empty primary. Tables before it must wait."""
+    from fitsstream.pipeline.parking import Parking
+
+    parent: Header | None = None  # the empty primary, until the image has passed
+    state, index = "passing", 0
+    parked = Parking(events.limits.spool)
+    try:
+        async for event in events:
+            if isinstance(event, FileStart):
+                index = 0
+            elif isinstance(event, HeaderEvent) and event.index == 0 and not event.layout.axes:
+                parent, state = event.header, "dropping"
+            elif isinstance(event, HeaderEvent) and parent is not None:
+                image = event.layout.kind is Kind.IMAGE and event.layout.axes
+                state = "promoting" if image else "parking"
+                if image:
+                    event = replace(event, header=as_primary(event.header, parent))
+            elif isinstance(event, FileEnd) and parent is not None:
+                raise StageError("select --promote: none of the chosen HDUs is an image")
+
+            if state == "parking":
+                parked.park(event)
+            elif state != "dropping":
+                done = state == "promoting" and isinstance(event, HDUEnd)
+                for each in chain([event], parked.events() if done else ()):
+                    yield replace(each, index=index) if isinstance(each, HeaderEvent) else each
+                    index += isinstance(each, HeaderEvent)
+                if done:
+                    parked.close()
+                    parent, state, parked = None, "passing", Parking(events.limits.spool)
+    finally:
+        parked.close()

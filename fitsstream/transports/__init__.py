@@ -1,0 +1,1 @@
+"""Moving bytes: files, pipes, Python objects, and gzip and its kin."""

@@ -1,0 +1,62 @@
+"""What a source and a sink of bytes are.
+
+Each is opened by an async context manager that closes what it opened. Objects that the caller
+handed over stay open.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import TypeAlias
+
+Bytes: TypeAlias = bytes | bytearray | memoryview
+
+CHUNK = 1 << 20
+"""Bytes to move at a time. Much less, and hand-offs between threads dominate."""
+
+
+class ByteSource(ABC):
+    name: str
+    size: int | None = None
+    """How many bytes there are, if that is known."""
+    seekable = False
+    buffered = False
+    """Whether the bytes already wait in memory or the kernel, so that read-ahead gains nothing."""
+
+    @abstractmethod
+    async def read(self) -> Bytes:
+        """Whatever is ready, once there is something. Empty at the end."""
+
+    async def skip(self, count: int) -> int:
+        """Pass over at most `count` bytes without reading them, and say how many."""
+        return 0
+
+
+class ByteSink(ABC):
+    name: str
+    seekable = False
+    atomic = False
+    """Whether nobody sees any of the output unless `commit` is reached."""
+
+    @abstractmethod
+    async def write(self, data: Bytes) -> None:
+        """Write all of `data`, which the caller leaves unchanged from now on."""
+
+    async def patch(self, offset: int, data: bytes) -> None:
+        """Overwrite bytes written earlier. Only a seekable sink can."""
+        raise NotImplementedError
+
+    async def flush(self) -> None:  # noqa: B027
+        """Push out what is held back. Nothing is written after this."""
+
+    async def commit(self) -> None:  # noqa: B027
+        """Declare the flushed output complete."""
+
+
+def read_sizes() -> Iterator[int]:
+    """Small reads first, since after a seek the next header may be all that is wanted."""
+    size = CHUNK // 32
+    while True:
+        yield size
+        size = min(2 * size, CHUNK)

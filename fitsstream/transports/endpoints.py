@@ -1,0 +1,63 @@
+"""From what the user named to an open source or sink of bytes."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+
+from fitsstream.core.errors import UsageError
+from fitsstream.transports import files, packing
+from fitsstream.transports.base import ByteSink, ByteSource
+from fitsstream.transports.runtime import Runtime
+
+
+def location(target: object) -> str | None:
+    """The path or URL that `target` is, or None for an object."""
+    return os.fsdecode(target) if isinstance(target, str | os.PathLike) else None
+
+
+def scheme_of(target: object) -> str | None:
+    match = isinstance(target, str) and re.match(r"([A-Za-z][A-Za-z0-9+.-]*)://", target)
+    return match[1].lower() if match else None
+
+
+def needs_loop(source: object) -> bool:
+    """Whether the blocking Runtime is not enough to read this source."""
+    if isinstance(source, str | os.PathLike | bytes):
+        return scheme_of(source) is not None
+    from fitsstream.transports.objects import is_async_source
+
+    return is_async_source(source)
+
+
+def open_source(target: object, runtime: Runtime) -> AbstractAsyncContextManager[ByteSource]:
+    """The bytes as they are stored, wrappers and all."""
+    if scheme := scheme_of(target):
+        raise UsageError(f"{scheme}:// is not a supported source")
+    if (path := location(target)) is not None:
+        return files.path_source(path, runtime)
+    from fitsstream.transports.objects import object_source
+
+    return object_source(target, runtime)
+
+
+@asynccontextmanager
+async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncIterator[ByteSink]:
+    """A sink that packs as the suffix of its name says, and writes in the background."""
+    from fitsstream.transports.buffering import write_behind
+    from fitsstream.transports.objects import object_sink
+
+    if scheme := scheme_of(target):
+        raise UsageError(f"{scheme}:// is not a supported destination")
+    path = location(target)
+    async with AsyncExitStack() as stack:
+        sink = await stack.enter_async_context(
+            object_sink(target, runtime)
+            if path is None
+            else files.path_sink(path, runtime, overwrite)
+        )
+        if path is not None and (wrapper := packing.packing_for(path)):
+            sink = await stack.enter_async_context(packing.packed(sink, wrapper, runtime))
+        yield await stack.enter_async_context(write_behind(sink, runtime))

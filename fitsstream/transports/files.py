@@ -1,0 +1,195 @@
+"""Local paths and the standard streams. A file appears under its name only when complete."""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import os
+import stat
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import BinaryIO
+
+from fitsstream.core.errors import TransportError, UsageError, os_errors
+from fitsstream.transports import pipes
+from fitsstream.transports.base import Bytes, ByteSink, ByteSource, read_sizes
+from fitsstream.transports.runtime import AsyncFile, Runtime
+
+
+class FileSource(ByteSource):
+    def __init__(self, file: AsyncFile, name: str, seekable: bool, size: int | None = None) -> None:
+        self.name, self.seekable, self.size = name, seekable, size
+        self._file = file
+        self._sizes = read_sizes()
+
+    async def read(self) -> Bytes:
+        with os_errors("read", self.name):
+            return await self._file.read(next(self._sizes))
+
+    async def skip(self, count: int) -> int:
+        if not self.seekable:
+            return 0
+        with os_errors("seek", self.name):
+            here = await self._file.tell()
+            await self._file.seek(0, os.SEEK_END)
+            count = max(0, min(count, await self._file.tell() - here))
+            await self._file.seek(here + count)
+        self._sizes = read_sizes()
+        return count
+
+
+class FileSink(ByteSink):
+    """`start` is where the output begins in a file that can be patched; None if it cannot."""
+
+    def __init__(self, file: AsyncFile, name: str, start: int | None) -> None:
+        self.name, self.seekable = name, start is not None
+        self._file = file
+        self._start = start or 0
+
+    async def write(self, data: Bytes) -> None:
+        with os_errors("write", self.name):
+            await self._file.write(data)
+
+    async def patch(self, offset: int, data: bytes) -> None:
+        with os_errors("write", self.name):
+            end = await self._file.tell()
+            await self._file.seek(self._start + offset)
+            await self.write(data)
+            await self._file.seek(end)
+
+    async def flush(self) -> None:
+        with os_errors("write", self.name):
+            await self._file.flush()
+
+
+class AtomicFile(FileSink):
+    """Writes a hidden file beside `path`, and renames it on commit. `close` cleans up."""
+
+    atomic = True
+
+    def __init__(self, path: str, runtime: Runtime, overwrite: bool) -> None:
+        self._runtime = runtime
+        self._overwrite = overwrite
+        self._target = os.path.realpath(path)  # a link stays, and its file is replaced
+        if not overwrite and os.path.lexists(self._target):
+            raise _exists(path)
+        folder, name = os.path.split(self._target)
+        self._temporary = os.path.join(folder, f".{name[:40]}.{os.urandom(6).hex()}.part")
+        with os_errors("create", path):
+            self._handle = open(self._temporary, "xb")  # noqa: SIM115
+        super().__init__(runtime.wrap(self._handle), path, start=0)
+
+    async def commit(self) -> None:
+        with os_errors("write", self.name):
+            if self._overwrite and os.path.exists(self._target):
+                os.fchmod(self._handle.fileno(), stat.S_IMODE(os.stat(self._target).st_mode))
+                # The old file is about to go, so the new one must survive a power cut.
+                await self._runtime.offload(os.fsync, self._handle.fileno())
+            self._handle.close()
+            if self._overwrite:
+                os.replace(self._temporary, self._target)
+            elif not publish(self._temporary, self._target):
+                raise _exists(self.name)
+
+    def close(self) -> None:
+        _close_quietly(self._handle)
+        with suppress(FileNotFoundError):
+            os.unlink(self._temporary)
+
+
+def publish(temporary: str, target: str) -> bool:
+    """Rename a file unless the new name is taken, even by a race; say whether it was free."""
+    try:
+        os.link(temporary, target)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS):
+            raise
+        if os.path.lexists(target):  # this file system has no hard links
+            return False
+        os.rename(temporary, target)
+    else:
+        os.unlink(temporary)
+    return True
+
+
+def _exists(path: str) -> TransportError:
+    return TransportError("the file exists; --overwrite (overwrite=True) replaces it", source=path)
+
+
+def _close_quietly(handle: BinaryIO) -> None:
+    # Closing retries a failed write, whose error has been raised already.
+    with suppress(OSError):
+        handle.close()
+
+
+def can_patch(fd: int) -> bool:
+    regular = stat.S_ISREG(os.fstat(fd).st_mode)
+    return regular and not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
+
+
+def _file_type(path: str) -> int | None:
+    try:
+        return stat.S_IFMT(os.stat(path).st_mode)
+    except (OSError, ValueError):
+        return None
+
+
+@asynccontextmanager
+async def path_source(path: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
+    if path != "-" and _file_type(path) == stat.S_IFIFO:
+        async with pipes.fifo_source(path, runtime) as source:
+            yield source
+        return
+    standard = path == "-"
+    name = "standard input" if standard else path
+    with os_errors("open", name):
+        handle = open(0 if standard else path, "rb", closefd=not standard)  # noqa: SIM115
+    with handle:
+        if pipes.is_stream(handle.fileno()):
+            yield pipes.PipeSource(handle.fileno(), name, runtime)
+        else:
+            status = os.fstat(handle.fileno())
+            regular = stat.S_ISREG(status.st_mode)
+            yield FileSource(runtime.wrap(handle), name, regular, status.st_size or None)
+
+
+@asynccontextmanager
+async def path_sink(path: str, runtime: Runtime, overwrite: bool) -> AsyncIterator[ByteSink]:
+    standard = path in ("-", "/dev/stdout")
+    kind = None if standard else _file_type(path)
+    if kind == stat.S_IFIFO:
+        async with pipes.fifo_sink(path, runtime) as sink:
+            yield sink
+    elif not standard and kind in (None, stat.S_IFREG):
+        file = AtomicFile(path, runtime, overwrite)
+        try:
+            yield file
+        finally:
+            file.close()
+    else:
+        async with _device_sink(None if standard else path, runtime) as sink:
+            yield sink
+
+
+@asynccontextmanager
+async def _device_sink(path: str | None, runtime: Runtime) -> AsyncIterator[ByteSink]:
+    """Standard output, for no path, or a device such as /dev/null."""
+    name = path or "standard output"
+    with os_errors("open", name):
+        if sys.stdout is not None and not sys.stdout.closed:
+            sys.stdout.flush()
+        handle = open(path or 1, "wb", closefd=path is not None)  # noqa: SIM115
+    try:
+        fd = handle.fileno()
+        if handle.isatty():
+            raise UsageError("FITS is binary and will not be written to a terminal; redirect it")
+        if pipes.is_stream(fd):
+            async with pipes.inherited_sink(fd, name, runtime) as sink:
+                yield sink
+        else:
+            yield FileSink(runtime.wrap(handle), name, handle.tell() if can_patch(fd) else None)
+    finally:
+        _close_quietly(handle)

@@ -1,0 +1,263 @@
+"""gzip, bzip2, xz, zlib and compress: recognised by their first bytes, written by suffix.
+
+Every unpacker is asked for at most one chunk at a time, so a bomb costs no more memory than an
+ordinary file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from fitsstream.core.errors import FormatError, TruncatedError
+from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
+from fitsstream.transports.runtime import Runtime
+
+_MOST_LAYERS = 4
+
+
+class Unpacker(Protocol):
+    """The interface of bz2.BZ2Decompressor."""
+
+    @property
+    def eof(self) -> bool: ...
+    @property
+    def needs_input(self) -> bool: ...
+    @property
+    def unused_data(self) -> bytes: ...
+    def decompress(self, data: Any, max_length: int) -> bytes: ...
+
+
+class Packer(Protocol):
+    def compress(self, data: Any, /) -> bytes: ...
+    def flush(self) -> bytes: ...
+
+
+def fast_zlib() -> Any:
+    """ISA-L's zlib, several times faster, where it is installed."""
+    try:
+        from isal import isal_zlib
+    except ImportError:
+        import zlib
+
+        return zlib
+    return isal_zlib
+
+
+class _Inflater:
+    """A zlib decompressor with the interface of the others."""
+
+    def __init__(self, window_bits: int) -> None:
+        self._inner = fast_zlib().decompressobj(window_bits)
+        self.eof, self.needs_input, self.unused_data = False, True, b""
+
+    def decompress(self, data: Any, max_length: int) -> bytes:
+        inner = self._inner
+        out: bytes = inner.decompress(data or inner.unconsumed_tail, max_length)
+        self.needs_input = not inner.unconsumed_tail and len(out) < max_length
+        self.eof, self.unused_data = inner.eof, inner.unused_data
+        return out
+
+
+def _module(name: str) -> Any:
+    from importlib import import_module
+
+    return import_module(name)
+
+
+@dataclass(frozen=True, slots=True)
+class Packing:
+    name: str
+    suffixes: tuple[str, ...]
+    magics: tuple[bytes, ...]
+    unpacker: Callable[[], Unpacker]
+    packer: Callable[[], Packer]
+
+
+# RFC 1950: deflate with any window, no preset dictionary, and a header divisible by 31.
+_ZLIB_MAGICS = tuple(
+    bytes([method, level + -(method * 256 + level) % 31])
+    for method in range(0x08, 0x79, 0x10)
+    for level in (0x00, 0x40, 0x80, 0xC0)
+)
+
+PACKINGS = (
+    Packing(
+        "gzip",
+        (".gz", ".GZ", ".ftz", ".FTZ"),
+        (b"\x1f\x8b",),
+        lambda: _Inflater(31),
+        lambda: fast_zlib().compressobj(wbits=31),
+    ),
+    Packing(
+        "bzip2",
+        (".bz2",),
+        (b"BZh",),
+        lambda: _module("bz2").BZ2Decompressor(),
+        lambda: _module("bz2").BZ2Compressor(),
+    ),
+    Packing(
+        "xz",
+        (".xz",),
+        (b"\xfd7zXZ\0",),
+        lambda: _module("lzma").LZMADecompressor(),
+        lambda: _module("lzma").LZMACompressor(preset=2),  # the default takes 94 MiB
+    ),
+    Packing(
+        "zlib",
+        (".zz", ".zlib"),
+        _ZLIB_MAGICS,
+        lambda: _Inflater(15),
+        lambda: fast_zlib().compressobj(),
+    ),
+    Packing(
+        "compress",
+        (".Z",),
+        (b"\x1f\x9d",),
+        lambda: _module("fitsstream.transports.lzw").Unpacker(),
+        lambda: _module("fitsstream.transports.lzw").Packer(),
+    ),
+)
+
+
+def packing_for(path: str) -> Packing | None:
+    return next((packing for packing in PACKINGS if path.endswith(packing.suffixes)), None)
+
+
+def strip_packing(path: str) -> str:
+    """The path without its .gz or the like."""
+    return path.rpartition(".")[0] if packing_for(path) else path
+
+
+def _release(codec: object) -> None:
+    if hasattr(codec, "close"):
+        codec.close()
+
+
+class _Peekable(ByteSource):
+    def __init__(self, source: ByteSource) -> None:
+        self.name, self.size = source.name, source.size
+        self.seekable, self.buffered = source.seekable, source.buffered
+        self._source = source
+        self._ended = False
+        self.held: Bytes = b""
+
+    async def read(self) -> Bytes:
+        held, self.held = self.held, b""
+        return held or await self._more()
+
+    async def _more(self) -> Bytes:
+        chunk = b"" if self._ended else await self._source.read()
+        self._ended = not chunk
+        return chunk
+
+    async def skip(self, count: int) -> int:
+        return 0 if self.held else await self._source.skip(count)
+
+    async def packing(self) -> Packing | None:
+        """How the coming bytes are packed. Reads only as far as it takes to tell."""
+        while True:
+            start = bytes(self.held[:6])
+            if start.startswith(b"S"):  # plain FITS
+                return None
+            for packing in PACKINGS if start else ():
+                if start.startswith(packing.magics):
+                    return packing
+            if len(start) == 6 or not (more := await self._more()):
+                return None
+            self.held = start + more if start else more
+
+
+class _Unpacked(ByteSource):
+    """The contents of one packed member after another."""
+
+    def __init__(self, source: _Peekable, packing: Packing, runtime: Runtime) -> None:
+        self.name = source.name
+        self._source = source
+        self._runtime = runtime
+        self._packing = packing
+        self._unpacker = packing.unpacker()
+        self._produced = 0
+
+    async def read(self) -> bytes:
+        while not self._unpacker.eof or await self._next_member():
+            data: Bytes = b""
+            if self._unpacker.needs_input and not (data := await self._source.read()):
+                if not hasattr(self._unpacker, "end_input"):
+                    raise TruncatedError(self._fault("stream ends before its trailer"))
+                self._unpacker.end_input()  # compress has no trailer
+            if out := await self._runtime.offload(self._unpack, data):
+                self._produced += len(out)
+                return out
+        return b""
+
+    def _unpack(self, data: Bytes) -> bytes:
+        try:
+            return self._unpacker.decompress(data, CHUNK)
+        except Exception as error:  # each library has its own type
+            raise FormatError(self._fault(f"stream is damaged ({error})")) from error
+
+    def _fault(self, what: str) -> str:
+        return f"the {self._packing.name} {what}, after {self._produced} unpacked bytes"
+
+    async def _next_member(self) -> bool:
+        rest = self._unpacker.unused_data.lstrip(b"\0")
+        while not rest:  # tapes and xz pad with zeros
+            if not (more := await self._source.read()):
+                return False
+            rest = bytes(more).lstrip(b"\0")
+        self._source.held = rest
+        packing = await self._source.packing()
+        if packing is None:
+            raise FormatError(self._fault(f"stream is followed by the bytes {rest[:8].hex(' ')}"))
+        self.close()
+        self._packing, self._unpacker = packing, packing.unpacker()
+        return True
+
+    def close(self) -> None:
+        _release(self._unpacker)
+
+
+@asynccontextmanager
+async def unpacked(source: ByteSource, runtime: Runtime) -> AsyncIterator[ByteSource]:
+    """The source with its wrappers taken off; much as it was, if it has none."""
+    layers: list[_Unpacked] = []
+    try:
+        inner = _Peekable(source)
+        while len(layers) < _MOST_LAYERS and (packing := await inner.packing()):
+            layers.append(_Unpacked(inner, packing, runtime))
+            inner = _Peekable(layers[-1])
+        yield inner
+    finally:
+        for layer in layers:
+            layer.close()
+
+
+class _Packed(ByteSink):
+    def __init__(self, sink: ByteSink, packer: Packer, runtime: Runtime) -> None:
+        self.name, self.atomic = sink.name, sink.atomic
+        self._sink = sink
+        self._packer = packer
+        self._runtime = runtime
+
+    async def write(self, data: Bytes) -> None:
+        if out := await self._runtime.offload(self._packer.compress, data):
+            await self._sink.write(out)
+
+    async def flush(self) -> None:
+        await self._sink.write(await self._runtime.offload(self._packer.flush))
+        await self._sink.flush()
+
+    async def commit(self) -> None:
+        await self._sink.commit()
+
+
+@asynccontextmanager
+async def packed(sink: ByteSink, packing: Packing, runtime: Runtime) -> AsyncIterator[ByteSink]:
+    packer = packing.packer()
+    try:
+        yield _Packed(sink, packer, runtime)
+    finally:
+        _release(packer)
