@@ -1,0 +1,111 @@
+"""The inputs, made from a fixed seed by astropy and fitsio. Files that exist are kept."""
+
+import gzip
+import io
+import os
+import pickle
+import shutil
+import sys
+
+import fitsio
+import numpy as np
+from astropy.io import fits
+
+
+def events(path: str, rng: np.random.Generator) -> None:
+    count = 10_000_000
+    columns = {
+        "TIME": np.cumsum(rng.exponential(0.001, count)),
+        "X": rng.uniform(0, 8192, count).astype("f4"),
+        "Y": rng.uniform(0, 8192, count).astype("f4"),
+        "ENERGY": rng.uniform(0, 10000, count).astype("f4"),
+        "PHA": rng.integers(0, 4096, count, "i4"),
+        "CCD": rng.integers(0, 10, count, "i2"),
+        "GRADE": rng.integers(0, 8, count, "i2"),
+        "RA": rng.uniform(0, 360, count),
+        "DEC": rng.uniform(-90, 90, count),
+        "ID": np.arange(count),
+    }
+    table = fits.BinTableHDU(
+        np.rec.fromarrays(columns.values(), names=list(columns)), name="EVENTS"
+    )
+    fits.HDUList([fits.PrimaryHDU(), table]).writeto(path, checksum=True)
+
+
+def gzipped_events(path: str, rng: np.random.Generator) -> None:
+    with open(make("events.fits"), "rb") as plain, gzip.open(path, "wb", 1) as packed:
+        shutil.copyfileobj(plain, packed)
+
+
+def image(path: str, rng: np.random.Generator) -> None:
+    pixels = np.empty((16384, 16384), "u2")
+    for band in np.split(pixels, 64):
+        band[:] = rng.normal(1000, 30, band.shape).round()
+    fits.PrimaryHDU(pixels).writeto(path)
+
+
+def many(path: str, rng: np.random.Generator) -> None:
+    opening = fits.ImageHDU(np.zeros((32, 32), "i2")).header.tostring(endcard=False, padding=False)
+    with open(path, "wb") as file:
+        fits.PrimaryHDU().writeto(file)
+        for _ in range(20_000):
+            values = rng.integers(0, 10**6, 100)
+            cards = [
+                f"KEY{n:<5}= {value:20} / extra card".ljust(80) for n, value in enumerate(values)
+            ]
+            file.write((opening + "".join(cards) + "END").ljust(3 * 2880).encode())
+            file.write(rng.bytes(2048).ljust(2880, b"\0"))
+
+
+def ragged(path: str, rng: np.random.Generator) -> None:
+    count = 2_000_000
+    lengths = rng.integers(0, 101, count)
+    rows = np.empty(count, [("ENERGY", ">f4"), ("GRADE", ">i2"), ("SAMPLES", ">i4", 2)])
+    rows["ENERGY"], rows["GRADE"] = rng.uniform(0, 10000, count), rng.integers(0, 8, count)
+    rows["SAMPLES"] = np.column_stack([lengths, 4 * (np.cumsum(lengths) - lengths)])
+    heap = rng.random(lengths.sum(), "f4").astype(">f4")
+    header = fits.BinTableHDU(rows, name="EVENTS").header
+    header["TFORM3"], header["PCOUNT"] = "1PE(100)", heap.nbytes
+    with open(path, "wb") as file:
+        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
+        file.writelines(
+            [rows.tobytes(), heap.tobytes(), bytes(-(rows.nbytes + heap.nbytes) % 2880)]
+        )
+
+
+def small(path: str, rng: np.random.Generator) -> None:
+    fitsio.write(path, rng.random((32, 32)), header={f"KEY{n}": n for n in range(20)})
+
+
+def stamps(path: str, rng: np.random.Generator) -> None:
+    blobs = []
+    for _ in range(5000):
+        fits.PrimaryHDU(rng.normal(100, 10, (63, 63)).astype("f4")).writeto(buffer := io.BytesIO())
+        blobs.append(gzip.compress(buffer.getvalue()))
+    with open(path, "wb") as file:
+        pickle.dump(blobs, file)
+
+
+MAKERS = {
+    "events.fits": events,
+    "events.fits.gz": gzipped_events,
+    "image.fits": image,
+    "many.fits": many,
+    "ragged.fits": ragged,
+    "small.fits": small,
+    "stamps.pickle": stamps,
+}
+
+
+def make(name: str) -> str:
+    if not os.path.exists(name):
+        print(f"making {name}", file=sys.stderr)
+        unfinished = f"unfinished-{os.getpid()}.fits"
+        MAKERS[name](unfinished, np.random.default_rng(2880))
+        os.rename(unfinished, name)
+    return name
+
+
+if __name__ == "__main__":
+    for each in sys.argv[1:]:
+        make(each)

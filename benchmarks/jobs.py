@@ -1,0 +1,51 @@
+"""What is measured. Each side is a shell pipeline that writes `ours`, `peer` or /dev/null."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Job:
+    title: str
+    peer_name: str
+    inputs: tuple[str, ...]
+    ours: str
+    peer: str
+    check: str
+    """Fails unless the two outputs agree."""
+    ratio: float
+    memory: int | None = None
+
+
+SCRIPTS = "python -m benchmarks.scripts"
+
+JOBS = {
+    "copy": Job(
+        "Copy events, pipe to pipe",
+        "`cat`",
+        ("events.fits",),
+        "cat events.fits | fitsstream pipe - - | cat > /dev/null",
+        "cat events.fits | cat | cat > /dev/null",
+        "cmp ours peer",
+        ratio=1.0,
+        memory=48,
+    ),
+    "keyword": Job(
+        "One keyword from every HDU of many",
+        "rustfits",
+        ("many.fits",),
+        "fitsstream header -k KEY50 many.fits > ours",
+        f"{SCRIPTS} rustfits_keyword many.fits KEY50 > peer",
+        "tail -n +2 ours | awk '{print $3}' | cmp - peer",
+        ratio=1.0,
+        memory=48,
+    ),
+    "startup": Job(
+        "Print one small header",
+        "`fitsheader`",
+        ("small.fits",),
+        "fitsstream header small.fits > ours",
+        "fitsheader small.fits > peer",
+        "diff -b <(grep = ours) <(grep = peer)",
+        ratio=0.5,
+    ),
+}

@@ -1,0 +1,12 @@
+#!/bin/sh
+# Makes a sample in the folder given, and streams it through a few stages.
+set -eu
+examples=$(cd "$(dirname "$0")" && pwd)
+mkdir -p "$1"
+cd "$1"
+show() { printf '\n$ %s\n' "$1"; sh -c "$1"; }
+
+python "$examples/make_sample.py" sample.fits.gz
+show "fitsstream info sample.fits.gz"
+show "cat sample.fits.gz | fitsstream pipe - out.fits --overwrite select SCI set OBSERVER=Leavitt checksum"
+show "fitsstream header -k EXTNAME -k OBSERVER -k '*SUM' out.fits"

@@ -1,0 +1,41 @@
+import gc
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+os.environ["FITSSTREAM_DEBUG"] = "1"
+
+
+@pytest.fixture(params=["asyncio", "trio"])
+def anyio_backend(request):
+    return request.param
+
+
+def open_files():
+    """The files and pipes that this process has open. Event loops keep sockets of their own."""
+    found = set()
+    for fd in os.listdir("/proc/self/fd") if os.path.isdir("/proc/self/fd") else ():
+        try:
+            found.add(os.readlink(f"/proc/self/fd/{fd}"))
+        except OSError:
+            continue
+    return {name for name in found if name.startswith(("/", "pipe:"))}
+
+
+@pytest.fixture(autouse=True)
+def nothing_left_open():
+    before = open_files()
+    yield
+    if open_files() - before:
+        gc.collect()  # astropy's memory maps; a file of ours would raise ResourceWarning here
+    assert not open_files() - before

@@ -1,0 +1,204 @@
+import asyncio
+import io
+import os
+import socket
+import subprocess
+import threading
+import time
+
+import aiofiles
+import anyio
+import pytest
+
+import fitsstream as fs
+from fitsstream.stages import checksum, select, set, tap
+from tests.support import big_file, piped, ragged, sample_file
+
+pytestmark = pytest.mark.anyio
+DATA = sample_file() + big_file(3)
+
+
+async def copied(source):
+    out = bytearray()
+    await fs.read(source).write(out)
+    return out
+
+
+@pytest.fixture
+def path(tmp_path):
+    (tmp_path / "in.fits").write_bytes(DATA)
+    return tmp_path / "in.fits"
+
+
+class OnlyRead:
+    def __init__(self, data):
+        self.chunks = iter(ragged(data, most=200_000))
+
+    def read(self, size):
+        return next(self.chunks, b"")
+
+
+class OnlyAsyncRead(OnlyRead):
+    async def read(self, size):
+        return super().read(size)
+
+
+def reusing_a_buffer(data):
+    buffer = bytearray()
+    for chunk in ragged(data, most=200_000):
+        buffer[:] = chunk
+        yield buffer
+        yield b""
+
+
+async def asynchronously(data):
+    for chunk in ragged(data, most=200_000):
+        yield chunk
+
+
+KINDS = [bytes, bytearray, memoryview, io.BytesIO, OnlyRead, OnlyAsyncRead]
+KINDS += [reusing_a_buffer, asynchronously, lambda data: ragged(data, most=200_000)]
+
+
+@pytest.mark.parametrize("make", KINDS)
+async def test_objects(make):
+    assert await copied(make(DATA)) == DATA
+
+
+@pytest.mark.parametrize("make", KINDS)
+def test_parse_blocks_on_any_of_them(make):
+    serializer = fs.Serializer()
+    assert b"".join(map(serializer.feed, fs.parse(make(DATA)))) == DATA
+
+
+async def test_paths_and_file_objects(path):
+    assert await copied(path) == await copied(str(path)) == DATA
+    for buffering in (-1, 0):
+        with open(path, "rb", buffering=buffering) as file:
+            assert await copied(file) == DATA
+            assert not file.closed
+        async with await anyio.open_file(path, "rb", buffering=buffering) as file:
+            assert await copied(file) == DATA
+
+
+def test_aiofiles_at_both_ends(path):
+    async def main():
+        async with aiofiles.open(path, "rb") as source, aiofiles.open(out, "wb") as sink:
+            await (fs.read(source) | checksum()).write(sink)
+
+    out = path.with_name("out.fits")
+    asyncio.run(main())
+    assert out.read_bytes() == piped(DATA, checksum())
+
+
+async def test_a_pipe_whose_reader_has_peeked(path):
+    with subprocess.Popen(["cat", path], stdout=subprocess.PIPE) as child:
+        assert child.stdout.peek(6).startswith(b"SIMPLE")
+        assert await copied(child.stdout) == DATA
+
+
+async def test_a_socket_at_both_ends():
+    near, far = socket.socketpair()
+
+    async def send():
+        await fs.read(ragged(DATA, most=200_000)).write(far)
+        far.close()
+
+    with near, far:
+        async with anyio.create_task_group() as group:
+            group.start_soon(send)
+            assert await copied(near) == DATA
+
+
+async def test_anyio_streams_at_both_ends():
+    async def send(port):
+        async with await anyio.connect_tcp("127.0.0.1", port) as stream:
+            await fs.read(DATA).write(stream)
+
+    async with (
+        await anyio.create_tcp_listener(local_host="127.0.0.1") as listener,
+        anyio.create_task_group() as group,
+    ):
+        group.start_soon(send, listener.extra(anyio.abc.SocketAttribute.local_port))
+        async with await listener.listeners[0].accept() as stream:
+            assert await copied(stream) == DATA
+
+
+async def test_a_fifo_whose_other_end_comes_late(tmp_path):
+    fifo = tmp_path / "fifo"
+    os.mkfifo(fifo)
+    writer = threading.Thread(target=lambda: (time.sleep(0.1), fifo.write_bytes(DATA)))
+    writer.start()
+    assert await copied(fifo) == DATA
+    writer.join()
+    got = []
+    reader = threading.Thread(target=lambda: (time.sleep(0.1), got.append(fifo.read_bytes())))
+    reader.start()
+    await fs.read(DATA).write(fifo)
+    reader.join()
+    assert got == [DATA]
+
+
+async def test_an_idle_pipe_can_be_cancelled():
+    near, far = os.pipe()
+    with open(near, "rb") as source, open(far, "wb"):
+        with anyio.move_on_after(0.05) as scope:
+            await copied(source)
+        assert scope.cancelled_caught
+        assert os.get_blocking(near)
+
+
+async def test_a_full_pipe_can_be_cancelled():
+    near, far = os.pipe()
+    with open(near, "rb"), open(far, "wb") as sink:
+        with anyio.move_on_after(0.1) as scope:
+            await fs.read(DATA).write(sink)
+        assert scope.cancelled_caught
+        assert os.get_blocking(far)
+
+
+class Counting(io.BytesIO):
+    taken = 0
+
+    def read(self, size):
+        data = super().read(size)
+        self.taken += len(data)
+        return data
+
+
+async def test_unwanted_data_is_skipped_by_seeking():
+    data = big_file(8, hdus=3)
+    expected = piped([data], set(A=1), select(2))
+    source, out = Counting(data), bytearray()
+    await (fs.read(source) | set(A=1) | select(2)).write(out)
+    assert out == expected
+    assert source.taken < 13 << 20
+
+
+async def test_data_is_not_skipped_past_a_stage_that_may_want_it():
+    seen = []
+    counting = tap(lambda event: seen.append(len(getattr(event, "data", b""))))
+    await (fs.read(io.BytesIO(big_file(4, hdus=2))) | counting | select(0)).write(bytearray())
+    assert sum(seen) == 8 << 20
+
+
+async def test_skipping_does_not_hide_a_cut(path):
+    path.write_bytes(big_file(4)[:-100_000])
+    with pytest.raises(fs.TruncatedError, match=r"in\.fits, HDU 1"):
+        await (fs.read(path) | select(0)).write(bytearray())
+
+
+@pytest.mark.parametrize(
+    ("source", "error", "message"),
+    [
+        ("/no/such/file", fs.TransportError, "/no/such/file: cannot open: No such file"),
+        ("/", fs.TransportError, "Is a directory"),
+        ("/dev/null", fs.FormatError, "empty"),
+        (io.StringIO("SIMPLE"), fs.StageError, "binary mode"),
+        (["SIMPLE"], fs.StageError, "expected bytes, got str"),
+        (5, fs.StageError, "cannot read FITS from int"),
+    ],
+)
+async def test_what_cannot_be_read(source, error, message):
+    with pytest.raises(error, match=message):
+        await copied(source)
