@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -16,7 +17,7 @@ from fitsstream.cli.console import complain, exit_status, is_closed_pipe
 from fitsstream.core.errors import FitsError
 
 # Each is the function of its name in the module of its name, imported only if it is run.
-COMMANDS = ("pipe", "info", "header")
+COMMANDS = ("pipe", "info", "header", "show", "stats", "tape", "send", "receive")
 
 _signals: list[int] = []  # those that asked the process to stop
 
@@ -79,8 +80,12 @@ def main() -> NoReturn:
             signal.signal(number, _interrupt)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Imports make many objects and no garbage; the collector would spend a tenth of a short run.
+    gc.set_threshold(100_000)
     try:
-        sys.exit(_run(sys.argv[1:]))
+        status = _run(sys.argv[1:])
+        gc.freeze()
+        sys.exit(status)
     except KeyboardInterrupt:
         status = 128 + (_signals[0] if _signals else signal.SIGINT)
     except BrokenPipeError:

@@ -240,6 +240,10 @@ class Parser:
     def _fill(self, layout: Layout) -> _Step[bool]:
         expected, offset = layout.fill, self._offset
         fill = b""
+        if expected == self._chunk[self._at : self._at + len(expected)].tobytes():
+            self._consume(len(expected))
+            self._events.append(HDUEnd(expected))
+            return True
         # `cat a b` puts the next file where the fill belongs, if a has none.
         if expected and not (yield from self._comes(_SIMPLE, or_part=False)):
             fill = yield from self._take(len(expected))

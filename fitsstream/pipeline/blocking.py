@@ -1,7 +1,7 @@
 """Using the async core from blocking code.
 
-Local sources with no stages need no event loop, and their coroutines are simply driven. Anything
-else gets a loop in a thread, which also works where a loop is running already, as in Jupyter.
+Local sources and sinks with built-in stages need no event loop, and their coroutines are simply
+driven. Anything else gets a loop: in a thread, where one is running already, as in Jupyter.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import (
     AbstractAsyncContextManager,
     AsyncExitStack,
@@ -19,9 +19,11 @@ from fitsstream.pipeline.context import Context, Settings
 from fitsstream.pipeline.reader import Sources
 from fitsstream.pipeline.stream import Events, EventStream, Origin, Place
 from fitsstream.pipeline.supervision import supervised, tracked
-from fitsstream.transports.runtime import Runtime
+from fitsstream.transports.endpoints import sink_needs_loop
+from fitsstream.transports.runtime import Runtime, drive
 
 if TYPE_CHECKING:
+    from fitsstream.pipeline.hdus import AsyncHDUs, HDUs
     from fitsstream.pipeline.sinks import Report
     from fitsstream.pipeline.stage import Stage, Step
 
@@ -53,15 +55,20 @@ class Pipeline:
 
     def run(self, sink: object, *, overwrite: bool = False) -> Report:
         """The blocking twin of `write`."""
-        return blocking.run_blocking(lambda: self.write(sink, overwrite=overwrite))
+        if self._needs_loop or sink_needs_loop(sink):
+            return blocking.run_blocking(lambda: self.write(sink, overwrite=overwrite))
+        return drive(self._pour([sink], overwrite, loop=False))
 
     async def tee(self, *sinks: object, overwrite: bool = False) -> Report:
         """Run into several sinks, at the pace of the slowest. If one fails, none is committed."""
-        from fitsstream.pipeline.sinks import open_sink, pour
-
         if not sinks:
             raise UsageError("tee needs at least one sink")
-        async with self._open() as events, AsyncExitStack() as stack:
+        return await self._pour(sinks, overwrite, loop=True)
+
+    async def _pour(self, sinks: Sequence[object], overwrite: bool, loop: bool) -> Report:
+        from fitsstream.pipeline.sinks import open_sink, pour
+
+        async with self._open(loop) as events, AsyncExitStack() as stack:
             opened = [
                 await stack.enter_async_context(open_sink(sink, events._context, overwrite))
                 for sink in sinks
@@ -72,12 +79,22 @@ class Pipeline:
         """The events, inside `async with` or `with`. Leaving the block closes everything."""
         return Opening(self, lambda events: events, BlockingEvents)
 
+    def hdus(self, *, decompress: bool = True) -> Opening[AsyncHDUs, HDUs]:
+        """The HDUs and their data, inside `async with` or `with`.
+
+        A tile-compressed HDU appears as the image or table that it holds, unless `decompress`
+        is false.
+        """
+        from fitsstream.pipeline.hdus import open_hdus
+
+        return open_hdus(self, decompress)
+
     @property
     def _needs_loop(self) -> bool:
-        return bool(self._steps) or self._origin.needs_loop
+        return self._origin.needs_loop or any(step.needs_loop for step in self._steps)
 
     @asynccontextmanager
-    async def _open(self, loop: bool = True) -> AsyncIterator[EventStream]:
+    async def _open(self, loop: bool) -> AsyncIterator[EventStream]:
         if not loop:
             async with self._start(Context(Runtime(), self._settings)) as events:
                 yield events

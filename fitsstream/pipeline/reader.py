@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
 
 from fitsstream.core.errors import FitsError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.parser import Parser
+from fitsstream.pipeline.containers import container_for
 from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.stream import Events, Skip
 from fitsstream.transports import endpoints
 from fitsstream.transports.base import Bytes, ByteSource
 from fitsstream.transports.packing import unpacked
+from fitsstream.transports.prefetch import Prefetch
 
 _WORTH_SEEKING = 1 << 16  # less than this is quicker read
 
@@ -26,7 +28,7 @@ class Sources:
 
     @property
     def needs_loop(self) -> bool:
-        return any(map(endpoints.needs_loop, self.targets))
+        return any(map(endpoints.source_needs_loop, self.targets))
 
     def open(self, context: Context) -> tuple[Events, Skip]:
         reader = Reader(context)
@@ -34,11 +36,16 @@ class Sources:
 
     async def _events(self, reader: Reader, context: Context) -> Events:
         for target in self.targets:
-            async with (
-                endpoints.open_source(target, context.runtime) as stored,
-                prepared(stored, context) as source,
-                aclosing(reader.events(source)) as events,
-            ):
+            async with AsyncExitStack() as stack:
+                if container := container_for(target):
+                    events = container.source_events(target, context)
+                else:
+                    opening = endpoints.open_source(target, context.runtime)
+                    stored = await stack.enter_async_context(opening)
+                    events = reader.events(
+                        await stack.enter_async_context(prepared(stored, context))
+                    )
+                stack.push_async_callback(events.aclose)
                 async for event in events:
                     yield event
 
@@ -46,17 +53,21 @@ class Sources:
 @asynccontextmanager
 async def prepared(source: ByteSource, context: Context) -> AsyncIterator[ByteSource]:
     """The source, metered, unpacked and read ahead."""
-    settings, runtime, name = context.settings, context.runtime, source.name
+    settings, runtime = context.settings, context.runtime
+    name, always_answers = source.name, source.seekable
     try:
         async with AsyncExitStack() as stack:
             if settings.on_progress is not None:
                 source = _Metered(source, settings.on_progress)
             source = await stack.enter_async_context(unpacked(source, runtime))
-            if runtime.has_loop and settings.read_ahead and not source.buffered:
+            worthwhile = settings.read_ahead and not source.buffered
+            if worthwhile and runtime.has_loop:
                 from fitsstream.transports.buffering import read_ahead
 
                 ahead = read_ahead(source, runtime, settings.read_ahead)
                 source = await stack.enter_async_context(ahead)
+            elif worthwhile and always_answers:
+                source = stack.enter_context(closing(Prefetch(source)))
             yield source
     except FitsError as error:
         error.locate(source=name)

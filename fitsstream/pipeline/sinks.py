@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import FileEnd, HDUEnd
+from fitsstream.pipeline.containers import container_for
 from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.stream import EventStream
 from fitsstream.pipeline.writer import EventSink, Writer
@@ -28,6 +29,10 @@ class Report:
 
 @asynccontextmanager
 async def open_sink(target: object, context: Context, overwrite: bool) -> AsyncIterator[EventSink]:
+    if container := container_for(target):
+        async with container.open_sink(target, context, overwrite) as special:
+            yield special
+        return
     async with endpoints.open_sink(target, context.runtime, overwrite) as sink:
         with closing(Writer(sink, context.settings.limits)) as writer:
             yield writer

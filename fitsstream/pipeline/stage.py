@@ -30,6 +30,10 @@ class Step:
     def ignores_data(self) -> bool:
         return bool(getattr(self.factory, "_ignores_data", False))
 
+    @property
+    def needs_loop(self) -> bool:
+        return not getattr(self.factory, "_builtin", False)
+
     def start(self, upstream: EventStream) -> Events:
         events: Events = self.factory.__wrapped__(upstream, *self.args, **self.kwargs)
         return events
@@ -77,6 +81,15 @@ def stage(
 
     own = list(signature.parameters.values())[1:]
     vars(factory)["__signature__"] = signature.replace(parameters=own, return_annotation=Stage)
+    return factory
+
+
+def builtin(
+    function: Callable[Concatenate[EventStream, P], AsyncIterator[Event]],
+) -> Callable[P, Stage]:
+    """`stage`, for one that waits only on its events and its Runtime, and so needs no loop."""
+    factory = stage(function)
+    vars(factory)["_builtin"] = True
     return factory
 
 

@@ -10,7 +10,7 @@ from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
 from fitsstream.core.selector import HDUNames, Selection, Term, parse_hdus
 from fitsstream.data.checksum import DataSum
-from fitsstream.pipeline.stage import Stage, stage
+from fitsstream.pipeline.stage import Stage, builtin
 from fitsstream.pipeline.stream import Events, EventStream
 from fitsstream.stages.selection import report_missing
 
@@ -37,7 +37,7 @@ def _summed(header: Header, data_sum: int) -> Header:
     return header
 
 
-@stage
+@builtin
 async def _checksum(events: EventStream, terms: tuple[Term, ...]) -> Events:
     selection = Selection(terms)
     header: Header | None = None  # of the HDU that is being summed

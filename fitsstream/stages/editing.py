@@ -15,7 +15,7 @@ from fitsstream.core.header import Header
 from fitsstream.core.keywords import declare_long_strings, is_structural
 from fitsstream.core.selector import HDUNames, Selection, Term, parse_hdus, wildcard_match
 from fitsstream.core.values import Value, parse_field, plain_value
-from fitsstream.pipeline.stage import Stage, ignores_data, stage
+from fitsstream.pipeline.stage import Stage, builtin, ignores_data
 from fitsstream.pipeline.stream import Events, EventStream
 from fitsstream.stages.selection import report_missing
 
@@ -147,7 +147,7 @@ def _unset(patterns: list[str], header: Header) -> None:
 
 
 @ignores_data
-@stage
+@builtin
 async def _edit(
     events: EventStream, terms: tuple[Term, ...], change: Callable[[Header], None]
 ) -> Events:

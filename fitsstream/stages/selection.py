@@ -19,7 +19,7 @@ from fitsstream.core.header import Header, padding
 from fitsstream.core.layout import Kind
 from fitsstream.core.roles import as_primary, without_data
 from fitsstream.core.selector import HDUNames, Selection, Term, parse_hdus
-from fitsstream.pipeline.stage import Stage, ignores_data, stage
+from fitsstream.pipeline.stage import Stage, builtin, ignores_data
 from fitsstream.pipeline.stream import Events, EventStream
 
 
@@ -59,7 +59,7 @@ def report_missing(selection: Selection, events: EventStream) -> None:
 
 
 @ignores_data
-@stage
+@builtin
 async def _select(events: EventStream, terms: tuple[Term, ...], wanted: bool) -> Events:
     selection, keeping, index, size = Selection(terms), False, 0, 0
     async for event in events:
@@ -89,7 +89,7 @@ async def _select(events: EventStream, terms: tuple[Term, ...], wanted: bool) ->
     report_missing(selection, events)
 
 
-@stage
+@builtin
 async def _promote(events: EventStream) -> Events:
     """Put each file's first image in place of an empty primary. Tables before it must wait."""
     from fitsstream.pipeline.parking import Parking

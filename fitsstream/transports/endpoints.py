@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 from collections.abc import AsyncIterator
@@ -23,13 +24,19 @@ def scheme_of(target: object) -> str | None:
     return match[1].lower() if match else None
 
 
-def needs_loop(source: object) -> bool:
+def source_needs_loop(source: object) -> bool:
     """Whether the blocking Runtime is not enough to read this source."""
     if isinstance(source, str | os.PathLike | bytes):
         return scheme_of(source) is not None
     from fitsstream.transports.objects import is_async_source
 
     return is_async_source(source)
+
+
+def sink_needs_loop(sink: object) -> bool:
+    """Any object might turn out to be async, so only the plainest sinks do without."""
+    plain = isinstance(sink, str | os.PathLike | bytearray | io.IOBase)
+    return not plain or scheme_of(sink) is not None
 
 
 def open_source(target: object, runtime: Runtime) -> AbstractAsyncContextManager[ByteSource]:
@@ -45,19 +52,26 @@ def open_source(target: object, runtime: Runtime) -> AbstractAsyncContextManager
 
 @asynccontextmanager
 async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncIterator[ByteSink]:
-    """A sink that packs as the suffix of its name says, and writes in the background."""
-    from fitsstream.transports.buffering import write_behind
-    from fitsstream.transports.objects import object_sink
-
-    if scheme := scheme_of(target):
-        raise UsageError(f"{scheme}:// is not a supported destination")
+    """A sink that packs as the suffix of its name says, and on an event loop writes behind."""
     path = location(target)
     async with AsyncExitStack() as stack:
-        sink = await stack.enter_async_context(
-            object_sink(target, runtime)
-            if path is None
-            else files.path_sink(path, runtime, overwrite)
-        )
+        sink = await stack.enter_async_context(_plain_sink(target, runtime, overwrite))
         if path is not None and (wrapper := packing.packing_for(path)):
             sink = await stack.enter_async_context(packing.packed(sink, wrapper, runtime))
-        yield await stack.enter_async_context(write_behind(sink, runtime))
+        if runtime.has_loop:
+            from fitsstream.transports.buffering import write_behind
+
+            sink = await stack.enter_async_context(write_behind(sink, runtime))
+        yield sink
+
+
+def _plain_sink(
+    target: object, runtime: Runtime, overwrite: bool
+) -> AbstractAsyncContextManager[ByteSink]:
+    if scheme := scheme_of(target):
+        raise UsageError(f"{scheme}:// is not a supported destination")
+    if (path := location(target)) is not None:
+        return files.path_sink(path, runtime, overwrite)
+    from fitsstream.transports.objects import object_sink
+
+    return object_sink(target, runtime)

@@ -50,6 +50,8 @@ class FileSink(ByteSink):
     async def write(self, data: Bytes) -> None:
         with os_errors("write", self.name):
             await self._file.write(data)
+            if not self.atomic:  # someone may be watching it grow
+                await self._file.flush()
 
     async def patch(self, offset: int, data: bytes) -> None:
         with os_errors("write", self.name):
