@@ -1,0 +1,67 @@
+"""Checking CHECKSUM and DATASUM as the events go by (FITS 4.0 section 4.4.2.7)."""
+
+from __future__ import annotations
+
+import re
+
+from fitsstream.core.checksum import MODULUS, fold, header_sum
+from fitsstream.core.errors import FitsWarning
+from fitsstream.core.events import DataEvent, Event, FileStart, HDUEnd, HeaderEvent, HeapEvent
+from fitsstream.core.header import Header
+from fitsstream.core.keywords import integer, text
+from fitsstream.core.layout import Layout
+from fitsstream.data.checksum import DataSum
+
+
+class SumCheck:
+    """Fed with every event of a stream, none skipped. An HDU without the cards costs nothing."""
+
+    def __init__(self) -> None:
+        self._source: str | None = None
+        self._head: HeaderEvent | None = None  # of the HDU that is being summed
+        self._total = DataSum()
+
+    def feed(self, event: Event) -> list[FitsWarning]:
+        """The `stale-datasum` and `stale-checksum` warnings of the HDU that this event ends."""
+        if isinstance(event, FileStart):
+            self._source = event.name
+        elif isinstance(event, HeaderEvent):
+            # A blank value says that the sum is unknown.
+            promised = text(event.header, "DATASUM") or text(event.header, "CHECKSUM")
+            self._head, self._total = event if promised or event.provisional else None, DataSum()
+        elif self._head is not None and isinstance(event, DataEvent | HeapEvent):
+            self._total.update(event.data)
+        elif self._head is not None and isinstance(event, HDUEnd):
+            head, self._head = self._head, None
+            header, fill = event.header or head.header, event.fill or b""
+            self._total.update(fill + Layout.of(header).fill[len(fill) :])
+            return [
+                FitsWarning(code, message, self._source, head.index, head.offset)
+                for code, message in _faults(header, self._total.value)
+            ]
+        return []
+
+
+def _faults(header: Header, data_sum: int) -> list[tuple[str, str]]:
+    faults = []
+    if (stated := text(header, "DATASUM")) and not _agrees(header, data_sum):
+        faults.append(("stale-datasum", f"DATASUM is {stated}, but the data sums to {data_sum}"))
+    total = fold(header_sum(header.to_bytes()) + data_sum)
+    if text(header, "CHECKSUM") and total != MODULUS:
+        faults.append(("stale-checksum", f"the HDU sums to {total}, where CHECKSUM promises -0"))
+    return faults
+
+
+def _agrees(header: Header, data_sum: int) -> bool:
+    stated = text(header, "DATASUM")
+    if integer(header, "DATASUM") == data_sum:
+        return True
+    # Files of the 1990s spell it as CHECKSUM is spelt, with the sum itself in the 16 characters.
+    encoded = re.fullmatch("[0-9A-Za-z]{16}", stated) is not None
+    return encoded and _decoded(stated) == data_sum % MODULUS
+
+
+def _decoded(encoded: str) -> int:
+    """What these 16 characters add to a sum, over 16 zeros; the inverse of appendix J's coding."""
+    aligned = encoded[1:] + encoded[0]
+    return int.from_bytes(bytes(code - ord("0") for code in aligned.encode())) % MODULUS
