@@ -37,6 +37,14 @@ _HOMES = {
     "stage": "pipeline.stage",
     "EventStream": "pipeline.stream",
     "Report": "pipeline.sinks",
+    "build": "pipeline.building",
+    "Image": "pipeline.building",
+    "Table": "pipeline.building",
+    "HDU": "pipeline.hdus",
+    "AsyncHDU": "pipeline.hdus",
+    "Batch": "data.batch",
+    "Ragged": "data.ragged",
+    "Slab": "data.images",
 }
 
 if TYPE_CHECKING:
@@ -62,6 +70,14 @@ if TYPE_CHECKING:
     from fitsstream.core.limits import Limits as Limits
     from fitsstream.core.parser import Parser as Parser
     from fitsstream.core.serializer import Serializer as Serializer
+    from fitsstream.data.batch import Batch as Batch
+    from fitsstream.data.images import Slab as Slab
+    from fitsstream.data.ragged import Ragged as Ragged
+    from fitsstream.pipeline.building import Image as Image
+    from fitsstream.pipeline.building import Table as Table
+    from fitsstream.pipeline.building import build as build
+    from fitsstream.pipeline.hdus import HDU as HDU
+    from fitsstream.pipeline.hdus import AsyncHDU as AsyncHDU
     from fitsstream.pipeline.merging import merge as merge
     from fitsstream.pipeline.pipeline import Pipeline as Pipeline
     from fitsstream.pipeline.pipeline import parse as parse

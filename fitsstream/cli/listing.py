@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import starmap
 from typing import Any
 
 from fitsstream.cli.console import printable
@@ -86,8 +87,12 @@ class Table:
         if len(self._rows) >= self._block:
             self.flush()
 
-    def flush(self) -> None:
-        if not self._rows:
+    def extend(self, rows: Iterable[Sequence[str]]) -> None:
+        self._rows += rows
+        self.flush()
+
+    def flush(self, even_if_empty: bool = False) -> None:
+        if not self._rows and not (even_if_empty and self._titles):
             return
         rows, self._titles, self._rows = self._titles + self._rows, [], []
         if not "".join(map("".join, rows)).isprintable():
@@ -95,7 +100,7 @@ class Table:
         columns = zip(self._widths, zip(*rows, strict=True), strict=True)
         self._widths = [max(width, *map(len, column)) for width, column in columns]
         line = "  ".join(map("{{:{}{}}}".format, self._align, self._widths))
-        sys.stdout.write("".join([line.format(*row).rstrip() + "\n" for row in rows]))
+        sys.stdout.write("\n".join(map(str.rstrip, starmap(line.format, rows))) + "\n")
 
 
 class CsvTable:

@@ -82,6 +82,10 @@ class UsageError(StageError, ValueError):
     """An argument is wrong whatever the input. The command line exits with status 2."""
 
 
+class MisfitError(StageError):
+    """A stage is not for this HDU, though it may be for another."""
+
+
 @dataclass(frozen=True, slots=True)
 class FitsWarning:
     """A fault that was read past. `code` is stable; docs/warnings.md lists them all."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import AsyncIterator, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Concatenate, ParamSpec
 
 from fitsstream.core.errors import UsageError
@@ -21,18 +21,9 @@ class Step:
     factory: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-
-    @property
-    def name(self) -> str:
-        return str(self.factory.__name__).lstrip("_")
-
-    @property
-    def ignores_data(self) -> bool:
-        return bool(getattr(self.factory, "_ignores_data", False))
-
-    @property
-    def needs_loop(self) -> bool:
-        return not getattr(self.factory, "_builtin", False)
+    name: str
+    needs_loop: bool = True
+    ignores_data: bool = False
 
     def start(self, upstream: EventStream) -> Events:
         events: Events = self.factory.__wrapped__(upstream, *self.args, **self.kwargs)
@@ -77,8 +68,9 @@ def stage(
     @functools.wraps(function)
     def factory(*args: P.args, **kwargs: P.kwargs) -> Stage:
         signature.bind(None, *args, **kwargs)  # a wrong call fails here, not when it runs
-        return Stage(Step(factory, args, kwargs))
+        return Stage(Step(factory, args, kwargs, function.__name__.lstrip("_"), **traits))
 
+    traits: dict[str, bool] = vars(factory).setdefault("_traits", {})
     own = list(signature.parameters.values())[1:]
     vars(factory)["__signature__"] = signature.replace(parameters=own, return_annotation=Stage)
     return factory
@@ -89,11 +81,16 @@ def builtin(
 ) -> Callable[P, Stage]:
     """`stage`, for one that waits only on its events and its Runtime, and so needs no loop."""
     factory = stage(function)
-    vars(factory)["_builtin"] = True
+    vars(factory)["_traits"]["needs_loop"] = False
     return factory
 
 
 def ignores_data(factory: Callable[P, Stage]) -> Callable[P, Stage]:
     """Mark a stage that never looks at data, so that later stages can skip through it."""
-    vars(factory)["_ignores_data"] = True
+    vars(factory)["_traits"]["ignores_data"] = True
     return factory
+
+
+def relabelled(shared: Stage, name: str, needs_loop: bool = False) -> Stage:
+    """A stage whose generator serves several, under the name that the user knows."""
+    return Stage(*(replace(step, name=name, needs_loop=needs_loop) for step in shared._steps))

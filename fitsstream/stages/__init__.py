@@ -14,18 +14,46 @@ _HOMES = {
     "unset": "editing",
     "history": "editing",
     "checksum": "checksums",
+    "where": "row_filters",
+    "rows": "row_filters",
+    "gti": "row_filters",
+    "columns": "column_edits",
+    "compute": "column_edits",
+    "concat": "series",
+    "segment": "series",
+    "bin": "binning",
+    "to_bintable": "conversion",
+    "cutout": "geometry",
+    "rebin": "geometry",
+    "pixels": "pixel_values",
+    "astype": "pixel_values",
+    "map_batches": "mapping",
     "tap": "callbacks",
 }
-_PYTHON_ONLY = frozenset({"tap"})
+_PYTHON_ONLY = frozenset({"tap", "map_batches"})
 
 if TYPE_CHECKING:
+    from fitsstream.stages.binning import bin as bin
     from fitsstream.stages.callbacks import tap as tap
     from fitsstream.stages.checksums import checksum as checksum
+    from fitsstream.stages.column_edits import columns as columns
+    from fitsstream.stages.column_edits import compute as compute
+    from fitsstream.stages.conversion import to_bintable as to_bintable
     from fitsstream.stages.editing import history as history
     from fitsstream.stages.editing import set as set
     from fitsstream.stages.editing import unset as unset
+    from fitsstream.stages.geometry import cutout as cutout
+    from fitsstream.stages.geometry import rebin as rebin
+    from fitsstream.stages.mapping import map_batches as map_batches
+    from fitsstream.stages.pixel_values import astype as astype
+    from fitsstream.stages.pixel_values import pixels as pixels
+    from fitsstream.stages.row_filters import gti as gti
+    from fitsstream.stages.row_filters import rows as rows
+    from fitsstream.stages.row_filters import where as where
     from fitsstream.stages.selection import drop as drop
     from fitsstream.stages.selection import select as select
+    from fitsstream.stages.series import concat as concat
+    from fitsstream.stages.series import segment as segment
 else:
     __all__ = list(_HOMES)
     __getattr__ = lazy_names(__name__, _HOMES)

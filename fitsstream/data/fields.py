@@ -1,0 +1,109 @@
+"""The fields of a binary table as arrays (FITS 3.0 section 7.3.3)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fitsstream.core.tform import ELEMENT_SIZES
+from fitsstream.data.ragged import Ragged, gather, offsets_of
+from fitsstream.data.scaling import Array, with_nulls
+from fitsstream.data.schema import Column
+
+
+def field_bytes(rows: Array, column: Column) -> Array:
+    return rows[:, column.offset : column.offset + column.width]
+
+
+def decode_text(characters: Array) -> Array:
+    """Strings from bytes along the last axis. A NUL ends one, and trailing blanks are dropped."""
+    shape, width = characters.shape[:-1], characters.shape[-1]
+    if not width:
+        return np.zeros(shape, "U1")
+    codes = np.array(characters, order="C")
+    if not codes.all():
+        codes[np.logical_or.accumulate(codes == 0, axis=-1)] = 0
+    strings = np.strings.rstrip(codes.view(f"S{width}")[..., 0], b" ").astype(f"S{width}")
+    if codes.max(initial=0) >= 128:
+        try:
+            return np.strings.decode(strings, "utf-8").astype(f"U{width}")
+        except UnicodeDecodeError:
+            pass
+    # Latin-1 is the first 256 code points, so widening the bytes decodes them.
+    widened = strings[..., None].view(np.uint8).astype(np.uint32)
+    return widened.view(f"U{width}")[..., 0]
+
+
+def _logicals(codes: Array) -> Array:
+    values = codes == ord("T")
+    nulls = ~values & (codes != ord("F"))
+    return with_nulls(values, nulls if nulls.any() else None)
+
+
+def _numbers(data: Array, column: Column, raw: bool) -> Array:
+    scaling = column.scaling
+    assert scaling is not None
+    stored = data.view(scaling.stored) if data.size else np.zeros(data.shape, scaling.stored)
+    return stored.astype(scaling.stored.newbyteorder("=")) if raw else scaling.physical(stored)
+
+
+def decode_field(rows: Array, column: Column, raw: bool = False) -> Array:
+    """One fixed-width column of these rows: a new array, with a cell for each row."""
+    data, count = field_bytes(rows, column), math.prod(column.shape)
+    shape = (len(rows), *column.shape)
+    if column.code == "X":
+        return np.unpackbits(data, axis=1, count=count).view(bool).reshape(shape)
+    data = data[:, : count * ELEMENT_SIZES[column.code]]
+    if column.code == "A":
+        return decode_text(data.reshape(shape))
+    values = _logicals(data) if column.code == "L" else _numbers(data, column, raw)
+    if column.addends is not None and not raw:
+        with np.errstate(all="ignore"):
+            values = values.astype(np.float64) if column.addends else values
+            for addend in column.addends:
+                values += _numbers(field_bytes(rows, addend), addend, raw)
+    return values.reshape(shape)
+
+
+def descriptors(rows: Array, column: Column) -> Array:
+    """Each row's element count and heap offset, side by side.
+
+    P descriptors are taken as unsigned, which recovers offsets that wrapped past 2 GiB.
+    """
+    if not column.width or not len(rows):
+        return np.zeros((len(rows), 2), np.int64)
+    stored = np.dtype(">u4" if getattr(column.form, "descriptor", "") == "P" else ">i8")
+    return field_bytes(rows, column)[:, : 2 * stored.itemsize].view(stored).astype(np.int64)
+
+
+def array_sizes(counts: Array, column: Column) -> Array:
+    """The bytes that heap arrays of these lengths take."""
+    sizes: Array = (counts + 7) // 8 if column.code == "X" else counts * ELEMENT_SIZES[column.code]
+    return sizes
+
+
+def decode_arrays(heap: Array, spans: Array, column: Column, raw: bool = False) -> Array | Ragged:
+    """One variable-length column, given its descriptors. Text gives a string for each row."""
+    counts, sizes = spans[:, 0], array_sizes(spans[:, 0], column)
+    data = gather(heap, spans[:, 1], sizes)
+    if column.code == "A":
+        return _ragged_text(data, counts)
+    if column.code == "X":
+        values = gather(np.unpackbits(data).view(bool), 8 * offsets_of(sizes)[:-1], counts)
+    else:
+        values = _logicals(data) if column.code == "L" else _numbers(data, column, raw)
+    return Ragged(values, offsets_of(counts))
+
+
+def _ragged_text(data: Array, counts: Array) -> Array:
+    offsets = offsets_of(counts)
+    if not data.all():  # blank each string from its first NUL on
+        nuls = offsets_of(data == 0)
+        data = np.where(nuls[1:] > np.repeat(nuls[offsets[:-1]], counts), np.uint8(32), data)
+    joined = np.insert(data, offsets[1:], 0).tobytes()
+    try:
+        decoded = joined.decode()
+    except UnicodeDecodeError:
+        decoded = joined.decode("latin-1")
+    return np.strings.rstrip(np.array(decoded.split("\0")[:-1], np.dtypes.StringDType()), " ")

@@ -1,0 +1,67 @@
+"""Summing neighbouring pixels of an array that arrives flat, in pieces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fitsstream.data.scaling import Array
+
+
+class AxisSums:
+    """Adds each `factor` steps along one axis, and drops the steps that are left over.
+
+    The stream is seen as periods of `length` blocks of `inner` values. Only one block of partial
+    sums is held, so a chain of these, one for each axis, holds one row or plane of the result.
+    """
+
+    def __init__(self, length: int, inner: int, factor: int) -> None:
+        self._inner = inner
+        self._factor = factor
+        self._group = inner * factor
+        self._used = length // factor * self._group
+        self._period = length * inner
+        self._at = 0  # in the period
+        self._partial: Array | None = None
+
+    def feed(self, values: Array) -> Iterator[Array]:
+        while len(values):
+            taken, sums = self._next(values)
+            values, self._at = values[taken:], (self._at + taken) % self._period
+            if sums is not None:
+                yield sums
+
+    def _next(self, values: Array) -> tuple[int, Array | None]:
+        """Take the largest whole unit that starts here: periods, groups, blocks or less."""
+        at, inner = self._at, self._inner
+        if at == 0 and (periods := len(values) // self._period):
+            taken = periods * self._period
+            return taken, self._sums(values[:taken].reshape(periods, -1)[:, : self._used])
+        if at >= self._used:
+            return min(len(values), self._period - at), None
+        in_group, in_block = at % self._group, at % inner
+        if in_group == 0 and (groups := min(len(values), self._used - at) // self._group):
+            return groups * self._group, self._sums(values[None, : groups * self._group])
+
+        if self._partial is None:
+            self._partial = np.zeros(inner, values.dtype)
+        if in_block == 0 and (blocks := min(len(values), self._group - in_group) // inner):
+            taken = blocks * inner
+            self._partial += values[:taken].reshape(blocks, inner).sum(axis=0, dtype=values.dtype)
+        else:
+            taken = min(len(values), inner - in_block)
+            self._partial[in_block : in_block + taken] += values[:taken]
+        if in_group + taken < self._group:
+            return taken, None
+        sums, self._partial = self._partial, None
+        return taken, sums
+
+    def _sums(self, runs: Array) -> Array:
+        groups = runs.reshape(len(runs), -1, self._factor, self._inner)
+        if self._inner > 1 or self._factor > 8:
+            return np.asarray(groups.sum(axis=2, dtype=runs.dtype)).reshape(-1)
+        sums = groups[:, :, 0].copy()  # numpy is slow to reduce a short last axis
+        for step in range(1, self._factor):
+            sums += groups[:, :, step]
+        return sums.reshape(-1)

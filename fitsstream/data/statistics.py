@@ -1,0 +1,51 @@
+"""Count, extremes, mean and deviation of values that come in pieces."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fitsstream.data.ragged import Ragged
+from fitsstream.data.scaling import Array, split_nulls
+
+
+class Statistics:
+    """Text and complex values are only counted. The deviation is that of the population."""
+
+    def __init__(self) -> None:
+        self.count = self.nulls = 0
+        self.minimum: float | None = None
+        self.maximum: float | None = None
+        self.mean: float | None = None
+        self._squares = 0.0  # of the differences from the mean
+
+    @property
+    def deviation(self) -> float | None:
+        return None if self.mean is None else math.sqrt(self._squares / self.count)
+
+    def update(self, given: Array | Ragged) -> None:
+        values, nulls = split_nulls((given.values if isinstance(given, Ragged) else given).ravel())
+        nulls = np.isnan(values) if values.dtype.kind in "fc" else nulls
+        if nulls is not None and nulls.any():
+            self.nulls += int(np.count_nonzero(nulls))
+            values = values[~nulls]
+        before, added = self.count, len(values)
+        self.count += added
+        if not added or values.dtype.kind not in "biuf":
+            return
+        low, high = values.min().item() + 0, values.max().item() + 0  # a logical is 0 or 1
+        self.minimum = low if self.minimum is None else min(low, self.minimum)
+        self.maximum = high if self.maximum is None else max(high, self.maximum)
+        with np.errstate(all="ignore"):
+            doubles = values.astype(np.float64)
+            mean = float(doubles.mean())
+            doubles -= mean
+            self._squares += float(np.square(doubles, out=doubles).sum())
+        if self.mean is not None:  # Chan's update, which loses nothing to a large mean
+            shift = mean - self.mean
+            self._squares += shift * shift * before * added / self.count
+            mean = (
+                self.mean + shift * added / self.count if math.isfinite(shift) else self.mean + mean
+            )
+        self.mean = mean

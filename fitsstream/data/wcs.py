@@ -1,0 +1,133 @@
+"""Keeping world coordinates true when pixels are cut, thinned, flipped or binned (section 8).
+
+Each of those maps a new pixel number linearly to an old one, axis by axis:
+
+    old = first + step * (new - 1)
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fitsstream.core.card import Card
+from fitsstream.core.header import Header
+from fitsstream.core.keywords import number
+
+_OF_AN_AXIS = r"(?:CTYPE|CRVAL|CDELT|CRPIX|CROTA|(?:PC|CD)\d\d?_)\d\d?([A-Z]?)"
+_MATRIX = r"(PC|CD)(?:(\d\d?)_(\d\d?)([A-Z]?)|0(\d\d)0(\d\d))"  # the latter is from a 1996 draft
+_SIP = r"([AB])P?_(?:(\d+)_(\d+)|DMAX)"
+_UNFOLLOWED = r"(?:CPDIS|CQDIS|D2IMDIS|CNPIX)\d[A-Z]?|D2IMEXT|AXISCORR"
+
+# Table 22: the pixel-list and in-cell forms of each image keyword, primary and alternate.
+TABLE_FORMS = {
+    "CTYPE": ("CTYP", "CTY"),
+    "CUNIT": ("CUNI", "CUN"),
+    "CRVAL": ("CRVL", "CRV"),
+    "CDELT": ("CDLT", "CDE"),
+    "CRPIX": ("CRPX", "CRP"),
+    "CROTA": ("CROT", "CROT"),
+    "CNAME": ("CNA", "CNA"),
+    "CRDER": ("CRD", "CRD"),
+    "CSYER": ("CSY", "CSY"),
+}
+_OF_A_DESCRIPTION = {
+    "LONP": "LONPOLE",
+    "LATP": "LATPOLE",
+    "EQUI": "EQUINOX",
+    "RADE": "RADESYS",
+    "TWCS": "WCSNAME",
+    "WCS": "WCSNAME",
+    "RFRQ": "RESTFRQ",
+    "RWAV": "RESTWAV",
+    "SPEC": "SPECSYS",
+}
+
+
+class Sampling(NamedTuple):
+    first: float = 1
+    step: float = 1
+
+
+def _number(header: Header, keyword: str, default: float) -> float:
+    value = number(header, keyword)
+    return default if value is None else value
+
+
+def _scale(header: Header, keyword: str, factor: float, default: float | None = None) -> None:
+    value = number(header, keyword)
+    value = default if value is None else value
+    if factor != 1 and value is not None:
+        header[keyword] = float(value * factor)
+
+
+def resample(header: Header, axes: Sequence[Sampling]) -> list[str]:
+    """Update the header in place. Gives the keywords of distortions that could not follow."""
+    if all(axis == Sampling() for axis in axes):
+        return []
+
+    def step(axis: int | str) -> float:
+        return axes[int(axis) - 1].step if 1 <= int(axis) <= len(axes) else 1
+
+    keywords = list(dict.fromkeys(header))
+    with_cd: dict[str, set[int]] = {}  # the pixel axes that each description's CD matrix has
+    for keyword in keywords:
+        if match := re.fullmatch(_MATRIX, keyword):
+            i, j = match[2] or match[5], match[3] or match[6]
+            # CDELTi takes its own axis's step below, so PCi_j takes only the ratio.
+            _scale(header, keyword, step(j) if match[1] == "CD" else step(j) / step(i))
+            if match[1] == "CD":
+                with_cd.setdefault(match[4] or "", set()).add(int(j))
+        elif match := re.fullmatch(_SIP, keyword):
+            own = step(1 if match[1] == "A" else 2)
+            powers = step(1) ** int(match[2]) * step(2) ** int(match[3]) if match[2] else None
+            _scale(header, keyword, 1 / abs(own) if powers is None else powers / own)
+        elif match := re.fullmatch(r"LTM(\d)_\d", keyword):
+            _scale(header, keyword, 1 / step(match[1]))
+
+    letters = {match[1] for key in keywords if (match := re.fullmatch(_OF_AN_AXIS, key))}
+    iraf = any(keyword.startswith(("LTV", "LTM")) for keyword in keywords)
+    for j, axis in enumerate(axes[:99], 1):
+        if axis == Sampling():
+            continue
+        for a in sorted(letters):
+            header[f"CRPIX{j}{a}"] = (
+                _number(header, f"CRPIX{j}{a}", 0) - axis.first
+            ) / axis.step + 1
+            _scale(header, f"CDELT{j}{a}", axis.step, default=None if a in with_cd else 1)
+            if a in with_cd and j not in with_cd[a]:
+                _scale(header, f"CD{j}_{j}{a}", axis.step, default=1)
+        if iraf:
+            header[f"LTV{j}"] = (_number(header, f"LTV{j}", 0) - axis.first) / axis.step + 1
+            if f"LTM{j}_{j}" not in keywords:
+                _scale(header, f"LTM{j}_{j}", 1 / axis.step, default=1)
+        if axis.step == 1 and f"CNPIX{j}" in keywords:  # a Digitized Sky Survey plate solution
+            header[f"CNPIX{j}"] = _number(header, f"CNPIX{j}", 0) + int(axis.first) - 1
+    thinned = any(axis.step != 1 for axis in axes)
+    stale = [keyword for keyword in keywords if re.fullmatch(_UNFOLLOWED, keyword)]
+    return [keyword for keyword in stale if thinned or not keyword.startswith("CNPIX")]
+
+
+def pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
+    """The image keywords of the WCS that these columns of a table have, as its axes in order."""
+    axis = {str(column): i for i, column in enumerate(columns, 1)}
+    roots = {f"T{form}": root for root, forms in TABLE_FORMS.items() for form in forms}
+    cards: dict[str, Card] = {}
+    for card in header.cards:
+        match = re.fullmatch(r"([A-Z]+)(\d+)(?:_(\d+))?([A-Z]?)", card.keyword)
+        if match is None or match[2] not in axis:
+            continue
+        root, i, other, a = match[1], axis[match[2]], match[3], match[4]
+        if other is None and root in roots:
+            keyword = f"{roots[root]}{i}{a}"
+        elif other is None and root in _OF_A_DESCRIPTION:
+            keyword = _OF_A_DESCRIPTION[root] + a
+        elif root in ("TPC", "TP", "TCD", "TC") and other in axis:
+            keyword = f"{'PC' if root[1] == 'P' else 'CD'}{i}_{axis[other]}{a}"
+        elif root in ("TPV", "TV", "TPS", "TS") and other is not None:
+            keyword = f"P{root[-1]}{i}_{other}{a}"
+        else:
+            continue
+        cards.setdefault(keyword, Card.from_bytes(keyword.ljust(8).encode() + card.to_bytes()[8:]))
+    return list(cards.values())

@@ -1,0 +1,1 @@
+"""The expression language: CFITSIO's row filters, compiled to numpy operations."""

@@ -1,0 +1,210 @@
+"""An expression bound to one header, ready to run over batches or pixels.
+
+Names are resolved once. Types are checked by running the program over no rows, so the checks are
+the very code that runs later, and a mistake is found before any data moves.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fitsstream.core.errors import FitsError, MisfitError, StageError, UsageError
+from fitsstream.core.header import Header
+from fitsstream.data.batch import Batch, Rows
+from fitsstream.data.ragged import Ragged
+from fitsstream.data.scaling import Array
+from fitsstream.data.schema import Column, Schema, suggestion
+from fitsstream.expr.functions import FUNCTIONS
+from fitsstream.expr.operators import OPERATORS
+from fitsstream.expr.syntax import Expression, Operation, pointing
+from fitsstream.expr.values import Value
+
+_CONSTANTS = {
+    "PI": Value.of(math.pi),
+    "E": Value.of(math.e),
+    "DEG": Value.of(math.pi / 180),
+    "NULL": Value(np.asarray(0), np.asarray(True)),
+    "SNULL": Value(np.asarray(""), np.asarray(True)),
+}
+_TRUTHS = {"T": True, "TRUE": True, "F": False, "FALSE": False}
+_MASK_DIGITS = {"B": ("[01X]+", 1), "O": ("[0-7X]+", 3), "H": ("[0-9A-FX]+", 4)}
+
+_Load = Callable[[Any], Value]
+
+
+def check_calls(expression: Expression) -> None:
+    """Refuse an unknown function, or a wrong number of arguments, whatever the input."""
+    for operation in expression.operations:
+        if operation.kind == "call" and operation.text.endswith("()"):
+            name = operation.text[:-2]
+            if name not in FUNCTIONS:
+                hint = suggestion(name, list(FUNCTIONS)).partition(" among")[0]
+                message = f"there is no function {name}{hint}"
+            elif operation.arity not in (counts := FUNCTIONS[name][1]):
+                wanted = " or ".join(map(str, counts))
+                message = f"{name} takes {wanted} argument{'s' * (wanted != '1')}"
+            else:
+                continue
+            raise pointing(UsageError(message), expression.text, operation.at)
+
+
+class Program:
+    """Call it with what its names are read from. `sample` is its result for `empty`."""
+
+    def __init__(self, expression: Expression, header: Header, empty: Any) -> None:
+        self.keywords: set[str] = set()
+        self._text = expression.text
+        self._header = header
+        self._steps: list[tuple[Operation, Callable[..., Value]]] = []
+        operations = list(expression.operations)[::-1]
+        while operations:
+            operation = operations.pop()
+            try:
+                self._steps.append(self._step(operation, operations))
+            except FitsError as error:
+                raise pointing(error, self._text, operation.at) from None
+        self.sample = self(empty)
+
+    def __call__(self, source: Any) -> Value:
+        stack: list[Value] = []
+        with np.errstate(all="ignore"):
+            for operation, function in self._steps:
+                try:
+                    if operation.kind == "call":
+                        stack[-operation.arity :] = [function(*stack[-operation.arity :])]
+                    else:
+                        stack.append(function(source))
+                except StageError as error:
+                    raise pointing(error, self._text, operation.at) from None
+        return stack[0]
+
+    def _step(self, operation: Operation, later: list[Operation]) -> tuple[Operation, Any]:
+        """What to do for an operation, which may take the next of the `later` ones with it."""
+        kind, text = operation.kind, operation.text
+        if kind == "call":
+            return operation, OPERATORS.get(text) or FUNCTIONS[text[:-2]][0]
+        if kind in ("number", "text"):
+            return operation, _constant(_number(text) if kind == "number" else text[1:-1])
+        name = text.removeprefix("#").strip("$")
+        load = self._variable(name, later) if kind == "name" else self._special(name)
+        if load is None and name in self._header:
+            load = self._keyword(name)
+        if load is None and kind == "name" and name.upper() in _TRUTHS:
+            load = _constant(_TRUTHS[name.upper()])
+        if load is not None:
+            return operation, load
+        bits = _bit_mask(name) if kind == "name" else None
+        if bits is not None and later and later[-1].text in ("==", "!="):
+            test = later.pop()
+            return test._replace(arity=1), partial(_matches, bits, test.text == "==")
+        if kind == "keyword":
+            raise MisfitError(f"no keyword {name}{suggestion(name, self._header.keys())}")
+        raise MisfitError(self._unknown(name))
+
+    def _keyword(self, name: str) -> _Load:
+        self.keywords.add(name.upper())
+        value = self._header.card(name).value
+        return (lambda source: _CONSTANTS["NULL"]) if value is None else _constant(value)
+
+    def _special(self, name: str) -> _Load | None:
+        constant = _CONSTANTS.get(name.upper())
+        return None if constant is None else lambda source: constant
+
+    def _variable(self, name: str, later: list[Operation]) -> _Load | None:
+        raise NotImplementedError
+
+    def _unknown(self, name: str) -> str:
+        raise NotImplementedError
+
+
+class PixelProgram(Program):
+    """Over an array of pixels, which is called X."""
+
+    def _variable(self, name: str, later: list[Operation]) -> _Load | None:
+        return Value.of if name.upper() == "X" else None
+
+    def _unknown(self, name: str) -> str:
+        return (
+            f"the pixel is X, and there is no keyword {name}{suggestion(name, self._header.keys())}"
+        )
+
+
+class RowProgram(Program):
+    """Over a Batch. `arrays` has the numbers of the columns whose heap values it reads."""
+
+    def __init__(self, expression: Expression, header: Header, schema: Schema) -> None:
+        self.arrays: set[int] = set()
+        self._schema = schema
+        super().__init__(expression, header, Batch(Rows.empty(schema)))
+
+    def _special(self, name: str) -> _Load | None:
+        if name.upper() == "ROW":
+            return lambda batch: Value(np.arange(batch.start + 1, batch.start + len(batch) + 1))
+        return super()._special(name)
+
+    def _variable(self, name: str, later: list[Operation]) -> _Load | None:
+        column = self._schema.find(name)
+        if column is None:
+            return None
+        number = column.require().number
+        if column.in_heap and later and later[-1].text == "nelem()":
+            later.pop()  # the descriptors have the lengths, so the heap is not needed
+            return lambda batch: Value(batch._rows.spans[number][:, 0])
+        if column.in_heap:
+            self.arrays.add(number)
+        return partial(_column, column)
+
+    def _unknown(self, name: str) -> str:
+        return f"no column {name}{suggestion(name, self._schema.names)}"
+
+    def positions(self, batch: Batch) -> Array:
+        """The rows for which the result is true, and not null."""
+        value = self(batch)
+        passed = value.data if value.nulls is None else value.data & ~value.nulls
+        return np.flatnonzero(np.broadcast_to(passed, len(batch)) if passed.ndim == 0 else passed)
+
+    def values(self, batch: Batch) -> Array | Ragged:
+        return self(batch).as_column(len(batch))
+
+
+def _column(column: Column, batch: Batch) -> Value:
+    value = Value.of(batch.column(column.number - 1))
+    if column.code == "L" and value.nulls is None:  # any logical may be null in a later batch
+        return replace(value, nulls=np.zeros(value.data.shape, bool))
+    return value
+
+
+def _constant(given: object) -> _Load:
+    value = Value.of(given.rstrip(" ") if isinstance(given, str) and given.strip() else given)
+    return lambda source: value
+
+
+def _number(text: str) -> int | float:
+    if text[:2].lower() in ("0x", "0o", "0b"):
+        return int(text, 0) if int(text, 0) < 2**64 else math.inf
+    return int(text) if text.isdigit() and len(text) < 21 else float(text.lower().replace("d", "e"))
+
+
+def _bit_mask(name: str) -> str | None:
+    """CFITSIO's b0110x, o7x or hFx as a string of 0, 1 and X."""
+    pattern, width = _MASK_DIGITS.get(name[:1].upper(), ("", 0))
+    if not width or not re.fullmatch(pattern, digits := name[1:].upper()):
+        return None
+    return "".join("X" * width if each == "X" else f"{int(each, 16):0{width}b}" for each in digits)
+
+
+def _matches(bits: str, wanted: bool, field: Value) -> Value:
+    if field.kind != "logical" or field.offsets is not None or field.data.ndim not in (1, 2):
+        raise StageError("a bit mask is compared with a column of bits")
+    data = field.data if field.data.ndim == 2 else field.data[:, None]
+    spare, bits = bits[: -data.shape[1] or None], bits[-data.shape[1] :].rjust(data.shape[1], "0")
+    pattern = np.array(list(bits))
+    equal = ((data == (pattern == "1")) | (pattern == "X")).all(axis=1) & ("1" not in spare)
+    return Value(equal == wanted)

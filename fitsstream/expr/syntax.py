@@ -1,0 +1,199 @@
+"""From the text of an expression to its operations, in the order in which they are done.
+
+The result is postfix, so a chain of ten thousand `||` needs no recursion to check or to run.
+Precedence is CFITSIO's, which is not C's: docs/expressions.md has the table.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from fitsstream.core.errors import FitsError, LimitError, UsageError
+
+E = TypeVar("E", bound=FitsError)
+
+_WORDS = "eq|ne|lt|le|gt|ge|and|or|not"
+_TOKEN = re.compile(
+    rf"""(?P<skip>\s+|//[^\n]*)
+    |(?P<number>0x[0-9a-f]+|0o[0-7]+|0b[01]+
+        |(?:\d+(?:\.(?!(?:{_WORDS})\.)\d*)?|\.\d+)(?:[ed][+-]?\d+)?)
+    |(?P<text>'[^']*'|"[^"]*")
+    |(?P<symbol>\.(?:{_WORDS})\.|(?:and|or|not)\b|\(\s*(?:int|float|double)\s*\)
+        |\*\*|\^\^|&&|\|\||<<|>>|[=!<>]=|=[<>]|[-+*/%^&|!~<>=?:,()\[\]])
+    |(?P<keyword>\#(?:\w+|\$[^$]+\$))
+    |(?P<name>[a-z_]\w*|\$[^$]+\$)""",
+    re.VERBOSE | re.IGNORECASE | re.ASCII,
+)
+_SPELLINGS = {
+    ".eq.": "==",
+    ".ne.": "!=",
+    ".lt.": "<",
+    ".le.": "<=",
+    ".gt.": ">",
+    ".ge.": ">=",
+    ".and.": "&&",
+    "and": "&&",
+    ".or.": "||",
+    "or": "||",
+    ".not.": "!",
+    "not": "!",
+    "=<": "<=",
+    "=>": ">=",
+    "^": "**",
+    "(double)": "(float)",
+}
+_LEVELS = ["?", "||", "&&", "", "== != ~ =", "< <= > >=", "<< >>", "+ - %", "* /", "& | ^^", "**"]
+_POWER = {symbol: level for level, row in enumerate(_LEVELS, 1) for symbol in row.split()}
+_NOT, _TIGHTEST = _LEVELS.index("") + 1, len(_LEVELS) + 1
+_PREFIXES = {"-": "negate", "+": "plus", "~": "invert", "(int)": "int", "(float)": "float"}
+
+
+class Operation(NamedTuple):
+    kind: str
+    """number, text, name or keyword, which push a value; or call, which takes `arity` of them."""
+    text: str
+    at: int
+    arity: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Expression:
+    text: str
+    operations: tuple[Operation, ...]
+    cautions: tuple[str, ...]
+    """Places where the grouping is CFITSIO's, and may not be what the writer meant."""
+
+
+def pointing(error: E, text: str, at: int) -> E:
+    """Add to the error the line of `text` that holds `at`, with a caret under the place."""
+    start = text.rfind("\n", 0, at) + 1
+    left = max(start, at - 60)
+    line = text[left : at + 40].partition("\n")[0].replace("\t", " ")
+    where = f"line {text.count(chr(10), 0, at) + 1}: " if "\n" in text else ""
+    error.add_note(f"  {where}{line}\n  {' ' * (len(where) + at - left)}^")
+    return error
+
+
+def _tokens(text: str) -> Iterator[Operation]:
+    at = 0
+    while at < len(text):
+        match = _TOKEN.match(text, at)
+        if match is None:
+            what = f"unexpected character {text[at]!r}"
+            if text[at] in "'\"$":
+                what = f"this {text[at]} is never closed"
+            elif text[at] == "{":
+                what = "row offsets and vector constants in braces are not supported"
+            raise pointing(UsageError(what), text, at)
+        kind, spelled = str(match.lastgroup), match[0]
+        if kind == "symbol":
+            spelled = "".join(spelled.lower().split())
+            spelled = _SPELLINGS.get(spelled, spelled)
+        if kind != "skip":
+            yield Operation(kind, spelled, at)
+        at = match.end()
+    yield Operation("end", "", len(text.rstrip()))
+
+
+class _Parser:
+    def __init__(self, text: str, depth: int) -> None:
+        self.operations: list[Operation] = []
+        self.cautions: list[str] = []
+        self._text = text
+        self._most = depth
+        self._tokens = list(_tokens(text))[::-1]
+
+    def _fail(self, expected: str) -> UsageError:
+        token = self._tokens[-1]
+        found = "the end of the expression" if token.kind == "end" else token.text
+        return pointing(UsageError(f"expected {expected}, found {found}"), self._text, token.at)
+
+    def _accept(self, symbol: str) -> bool:
+        found = self._tokens[-1][:2] == ("symbol", symbol)
+        if found:
+            self._tokens.pop()
+        return found
+
+    def _expect(self, symbol: str) -> None:
+        if not self._accept(symbol):
+            raise self._fail(symbol)
+
+    def _call(self, name: str, token: Operation, count: int) -> None:
+        self.operations.append(Operation("call", name, token.at, count))
+
+    def whole(self) -> None:
+        self._expression(0, 0)
+        if self._tokens[-1].kind != "end":
+            raise self._fail("an operator")
+
+    def _expression(self, floor: int, depth: int) -> None:
+        """An operand, and the operators after it that bind more tightly than `floor`."""
+        if depth > self._most:
+            error = LimitError(f"the expression is nested beyond the limit of {self._most} levels")
+            raise pointing(error, self._text, self._tokens[-1].at)
+        last = self._tokens[-1].text
+        self._operand(depth)
+        while (token := self._tokens[-1]).kind == "symbol" and _POWER.get(token.text, 0) > floor:
+            symbol, power = self._tokens.pop().text, _POWER[token.text]
+            self._caution(last if self.operations[-1].kind == "call" else "", symbol)
+            last = f"{symbol} "
+            if symbol == "?":
+                self._expression(0, depth + 1)
+                self._expect(":")
+                self._expression(0, depth + 1)
+            elif symbol == "=":  # X = LOW:HIGH
+                self._expression(power, depth + 1)
+                if not self._accept(":"):
+                    message = "= takes a range, as in X = 1:5; equality is =="
+                    raise pointing(UsageError(message), self._text, token.at)
+                self._expression(power, depth + 1)
+            else:
+                self._expression(power - (symbol == "**"), depth + (symbol == "**"))
+            self._call(symbol, token, 3 if symbol in "?=" else 2)
+
+    def _caution(self, last: str, symbol: str) -> None:
+        if (last, symbol) == ("-", "**"):
+            self.cautions.append("-a**b is (-a)**b, as in CFITSIO; add brackets to be sure")
+        elif last in ("+ ", "- ") and symbol == "%":
+            self.cautions.append("a+b%c is (a+b)%c, as in CFITSIO; add brackets to be sure")
+
+    def _operand(self, depth: int) -> None:
+        token = self._tokens[-1]
+        if token.kind == "symbol" and (token.text in _PREFIXES or token.text == "!"):
+            self._tokens.pop()
+            self._expression(_NOT if token.text == "!" else _TIGHTEST, depth + 1)
+            self._call(_PREFIXES.get(token.text, "!"), token, 1)
+            return
+        if self._accept("("):
+            self._expression(0, depth + 1)
+            self._expect(")")
+        elif token.kind in ("symbol", "end"):
+            raise self._fail("a value")
+        elif self._tokens.pop().kind == "name" and self._accept("("):
+            count = 0 if self._accept(")") else self._list(")", depth)
+            self._call(f"{token.text.lower()}()", token, count)
+        else:
+            self.operations.append(token)
+        while (bracket := self._tokens[-1]) and self._accept("["):
+            self._call("[]", bracket, 1 + self._list("]", depth))
+
+    def _list(self, closing: str, depth: int) -> int:
+        count = 0
+        while not count or self._accept(","):
+            self._expression(0, depth + 1)
+            count += 1
+        self._expect(closing)
+        return count
+
+
+def parse(text: str, depth: int) -> Expression:
+    """Raises UsageError for bad syntax, and LimitError for nesting beyond `depth`."""
+    parser = _Parser(text, depth)
+    try:
+        parser.whole()
+    except RecursionError:
+        raise LimitError("the expression is nested more deeply than Python allows") from None
+    return Expression(text, tuple(parser.operations), tuple(dict.fromkeys(parser.cautions)))

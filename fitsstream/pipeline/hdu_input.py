@@ -1,0 +1,172 @@
+"""One HDU of a stream, for whoever consumes it: the HDU view, or a stage that rewrites it."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Iterator
+from contextlib import AbstractContextManager, AsyncExitStack
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from fitsstream.core.errors import FitsWarning, LimitError, StageError
+from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
+from fitsstream.core.header import Header
+from fitsstream.core.layout import Layout
+from fitsstream.data.scaling import Array, Scaling
+from fitsstream.pipeline.stream import EventStream
+from fitsstream.transports.base import CHUNK
+from fitsstream.transports.spool import Spool
+
+T = TypeVar("T")
+
+
+class HDUInput:
+    """The events from a header to its HDUEnd, pulled on demand.
+
+    It owns the generators and spools that are made for the HDU, and `aclose` closes them.
+    """
+
+    def __init__(self, head: HeaderEvent, events: EventStream) -> None:
+        self.head = head
+        self.end: HDUEnd | None = None
+        self.source = events._place.source
+        self.limits = events.limits
+        self.runtime = events._context.runtime
+        self._stream = events
+        self._events: AsyncIterator[Event] = aiter(events)
+        self._held: DataEvent | HeapEvent | None = None
+        self._skipped = False
+        self._warned: set[str] = set()
+        self._owned = AsyncExitStack()
+
+    @property
+    def header(self) -> Header:
+        return self.head.header
+
+    @property
+    def layout(self) -> Layout:
+        return self.head.layout
+
+    def own(self, generator: AsyncGenerator[T, None]) -> AsyncGenerator[T, None]:
+        self._owned.push_async_callback(generator.aclose)
+        return generator
+
+    def enter(self, manager: AbstractContextManager[T]) -> T:
+        return self._owned.enter_context(manager)
+
+    def spool(self) -> Spool:
+        return self.enter(Spool(self.limits.spool))
+
+    async def aclose(self) -> None:
+        await self._owned.aclose()
+
+    def warn(self, code: str, message: str) -> None:
+        """Report a fault in the data, once for each code."""
+        if code not in self._warned:
+            place = self.source, self.head.index, self.head.offset
+            self._stream._context.warn(FitsWarning(code, message, *place))
+            self._warned.add(code)
+
+    def require_room(self, size: int, what: str) -> None:
+        if size > self.limits.row:
+            raise LimitError(f"{what} takes {size} bytes, over the row limit of {self.limits.row}")
+
+    def skip(self, to: int | None = None) -> None:
+        """Advise the source that the bytes before `to`, or all that remain, are not wanted."""
+        self._skipped = True
+        self._stream.skip(self.head, to)
+
+    async def next(self) -> DataEvent | HeapEvent | None:
+        """The next piece of data or heap; None once the HDU has ended."""
+        held, self._held = self._held, None
+        if held is not None or self.end is not None:
+            return held
+        event = await anext(self._events, None)
+        if isinstance(event, DataEvent | HeapEvent):
+            if (
+                type(event.data) is not memoryview
+                or event.data.format != "B"
+                or event.data.ndim != 1
+            ):
+                return replace(event, data=memoryview(bytes(event.data)))
+            return event
+        if not isinstance(event, HDUEnd):
+            found = "the end of the events" if event is None else type(event).__name__
+            raise StageError(f"expected data or HDUEnd, found {found}")
+        self.end = event
+        return None
+
+    async def drain(self) -> HDUEnd:
+        """Pass over whatever is left."""
+        if self.end is None:
+            self.skip()
+        while await self.next() is not None:
+            pass
+        assert self.end is not None
+        return self.end
+
+    async def rest(self) -> AsyncGenerator[Event, None]:
+        """The remaining events, untouched."""
+        while (event := await self.next()) is not None:
+            yield event
+        yield await self.drain()
+
+    async def settle(self) -> None:
+        """If the header is provisional, spool the data until the final one has come."""
+        if not self.head.provisional:
+            return
+        from fitsstream.pipeline.parking import Parking
+
+        parked = self.enter(Parking(self.limits.spool))
+        while (event := await self.next()) is not None:
+            parked.park(event)
+        end = await self.drain()
+        parked.park(replace(end, header=None))
+        self.head = replace(self.head, header=end.header or self.header, provisional=False)
+        self._events, self.end = self.own(_replayed(parked.events())), None
+
+    async def records(self, size: int) -> AsyncGenerator[tuple[int, Array], None]:
+        """The data in whole records of `size` bytes, as they arrive, with the first one's index.
+
+        After `skip`, records may be missing. An empty DataEvent gives an empty array, so that a
+        live stage can be woken.
+        """
+        pieces: list[memoryview] = []
+        position = held = 0  # `held` bytes of one record end at `position`
+        while isinstance(event := await self.next(), DataEvent):
+            data = event.data
+            if self._skipped and event.offset > position:
+                pieces, held, position = [], 0, event.offset
+            stray = 0 if held else -position % size  # the tail of a record that was skipped into
+            position += len(data)
+            pieces.append(data[stray:])
+            held += len(pieces[-1])
+            if held >= size or not data:
+                joined = pieces[0] if len(pieces) == 1 else memoryview(b"".join(pieces))
+                first, (count, held) = (position - held) // size, divmod(held, size)
+                pieces = [joined[count * size :]] if held else []
+                yield first, np.frombuffer(joined, np.uint8, count * size).reshape(count, size)
+        self._held = event
+        if held and not self._skipped:
+            raise StageError(f"the data ends {held} bytes into a row of {size}")
+
+
+async def _replayed(events: Iterable[Event]) -> AsyncGenerator[Event, None]:
+    for event in events:
+        yield event
+
+
+def data_events(array: Array) -> list[DataEvent]:
+    """The bytes of an array that will not change again, a chunk at a time."""
+    if not array.size:
+        return []
+    view = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data.toreadonly()
+    return [DataEvent(view[at : at + 2 * CHUNK]) for at in range(0, len(view), 2 * CHUNK)]
+
+
+def stored_events(physical: Array, scaling: Scaling) -> Iterator[DataEvent]:
+    """Pixels as their stored bytes, converted a chunk at a time."""
+    flat, step = physical.reshape(-1), CHUNK // 8
+    for at in range(0, len(flat), step):
+        yield from data_events(scaling.store(flat[at : at + step]))

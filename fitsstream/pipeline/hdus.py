@@ -1,0 +1,196 @@
+"""The HDU view: a stream as HDUs with arrays in them, async or blocking."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fitsstream.core.errors import FitsError, FitsWarning, UsageError
+from fitsstream.core.events import HeaderEvent
+from fitsstream.core.header import Header
+from fitsstream.core.layout import Kind, Layout
+from fitsstream.core.selector import hdu_name
+from fitsstream.data.batch import Batch, Decoding, Rows
+from fitsstream.data.images import array_shape
+from fitsstream.data.scaling import concatenate
+from fitsstream.data.schema import TABULAR, Schema
+from fitsstream.pipeline.blocking import Call
+from fitsstream.pipeline.hdu_input import HDUInput
+from fitsstream.pipeline.image_reader import read_slabs
+from fitsstream.pipeline.pipeline import Opening, Pipeline
+from fitsstream.pipeline.stream import EventStream
+from fitsstream.pipeline.table_reader import read_rows
+
+
+class _Described:
+    """What an HDU says of itself before its data is read."""
+
+    _input: HDUInput
+
+    @property
+    def index(self) -> int:
+        return self._input.head.index
+
+    @property
+    def header(self) -> Header:
+        """After a stage such as `where`, its counts are true only once the data has been read."""
+        end = self._input.end
+        return self._input.header if end is None or end.header is None else end.header
+
+    @property
+    def name(self) -> str:
+        return hdu_name(self._input.head)
+
+    @property
+    def kind(self) -> Kind:
+        return self._input.layout.kind
+
+    @property
+    def layout(self) -> Layout:
+        return self._input.layout if self.header is self._input.header else Layout.of(self.header)
+
+    def __repr__(self) -> str:
+        return f"<HDU {self.index} {self.name} ({self.kind})>"
+
+
+class AsyncHDU(_Described):
+    """One HDU of a stream. Its data can be read once, before the next HDU is asked for."""
+
+    def __init__(self, source: HDUInput) -> None:
+        self._input = source
+        self._unread = True
+        self._passed = False
+
+    def batches(self, *, raw: bool = False, blanks_as_nulls: bool = False) -> AsyncIterator[Any]:
+        """The data in bounded pieces: a `Slab` of an image, or a `Batch` of rows.
+
+        Args:
+            raw: Give stored values, without scaling or nulls.
+            blanks_as_nulls: In an ASCII table, read a blank number as null instead of 0.
+        """
+        self._require_current(self._unread)
+        self._unread = False
+        return self._input.own(self._pieces(Decoding(raw, blanks_as_nulls, self._input.warn)))
+
+    def _require_current(self, usable: bool = True) -> None:
+        if self._passed or not usable:
+            raise UsageError(
+                f"the data of HDU {self.index} has streamed past, and is read only once"
+            )
+
+    @contextmanager
+    def _located(self) -> Iterator[None]:
+        try:
+            yield
+        except FitsError as error:
+            if error.source is None:
+                error.locate(source=self._input.source, hdu=self.index)
+            raise
+
+    async def _pieces(self, decoding: Decoding) -> AsyncGenerator[Any, None]:
+        hdu = self._input
+        with self._located():
+            if self.kind in TABULAR:
+                async for rows in hdu.own(read_rows(hdu, Schema.of(hdu.header, hdu.layout))):
+                    if len(rows):
+                        yield Batch(rows, decoding)
+            else:
+                async for slab in hdu.own(read_slabs(hdu, decoding.raw)):
+                    yield slab
+
+    async def read(self, *, raw: bool = False, blanks_as_nulls: bool = False) -> Any:
+        """All the data, in memory: an ndarray (None if there is none), or one `Batch`."""
+        pieces = [each async for each in self.batches(raw=raw, blanks_as_nulls=blanks_as_nulls)]
+        hdu = self._input
+        if self.kind in TABULAR:
+            parts = [batch._rows for batch in pieces] or [Rows.empty(Schema.of(self.header))]
+            return Batch(Rows.joined(parts), Decoding(raw, blanks_as_nulls, hdu.warn))
+        if not pieces:
+            return None
+        flat = concatenate([slab.data.reshape(-1) for slab in pieces])
+        return flat.reshape(array_shape(hdu.layout.axes)) if self.kind is Kind.IMAGE else flat
+
+
+class AsyncHDUs:
+    """An async iterator of HDUs. Data that is left unread is skipped."""
+
+    def __init__(self, events: EventStream, decompress: bool) -> None:
+        self._events = events
+        self._decompress = decompress
+        self._current: AsyncHDU | None = None
+
+    @property
+    def warnings(self) -> list[FitsWarning]:
+        return self._events.warnings
+
+    def __aiter__(self) -> AsyncHDUs:
+        return self
+
+    async def __anext__(self) -> AsyncHDU:
+        if self._current is not None:
+            await self._current._input.drain()
+            await self._close()
+        while not isinstance(event := await anext(self._events), HeaderEvent):
+            pass
+        self._current = AsyncHDU(HDUInput(event, self._events))
+        if event.layout.kind is Kind.IMAGE:
+            await self._current._input.settle()
+        return self._current
+
+    async def _close(self) -> None:
+        hdu, self._current = self._current, None
+        if hdu is not None:
+            hdu._passed = True
+            await hdu._input.runtime.close(hdu._input)
+
+
+class HDU(_Described):
+    """The blocking twin of `AsyncHDU`."""
+
+    def __init__(self, hdu: AsyncHDU, call: Call) -> None:
+        self._input = hdu._input
+        self._hdu = hdu
+        self._call = call
+
+    def batches(self, *, raw: bool = False, blanks_as_nulls: bool = False) -> Iterator[Any]:
+        """The data in bounded pieces: a `Slab` of an image, or a `Batch` of rows."""
+        return self._pieces(self._hdu.batches(raw=raw, blanks_as_nulls=blanks_as_nulls))
+
+    def _pieces(self, pieces: AsyncIterator[Any]) -> Iterator[Any]:
+        while True:
+            self._hdu._require_current()
+            try:
+                yield self._call(pieces.__anext__)
+            except StopAsyncIteration:
+                return
+
+    def read(self, *, raw: bool = False, blanks_as_nulls: bool = False) -> Any:
+        """All the data, in memory: an ndarray (None if there is none), or one `Batch`."""
+        self._hdu._require_current()
+        return self._call(lambda: self._hdu.read(raw=raw, blanks_as_nulls=blanks_as_nulls))
+
+
+class HDUs:
+    """The blocking twin of `AsyncHDUs`."""
+
+    def __init__(self, hdus: AsyncHDUs, call: Call) -> None:
+        self._hdus = hdus
+        self._call = call
+
+    @property
+    def warnings(self) -> list[FitsWarning]:
+        return self._hdus.warnings
+
+    def __iter__(self) -> HDUs:
+        return self
+
+    def __next__(self) -> HDU:
+        try:
+            return HDU(self._call(self._hdus.__anext__), self._call)
+        except StopAsyncIteration:
+            raise StopIteration from None
+
+
+def open_hdus(pipeline: Pipeline, decompress: bool) -> Opening[AsyncHDUs, HDUs]:
+    return Opening(pipeline, lambda events: AsyncHDUs(events, decompress), HDUs)

@@ -1,0 +1,63 @@
+"""An image as slabs of whole rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import AsyncGenerator
+
+import numpy as np
+
+from fitsstream.core.layout import Kind
+from fitsstream.data.images import Slab, array_shape, image_scaling
+from fitsstream.data.scaling import Array, Scaling
+from fitsstream.pipeline.hdu_input import HDUInput
+from fitsstream.transports.base import CHUNK
+
+_SLAB_PIXELS = CHUNK // 8  # a chunk, once they are doubles
+
+
+async def read_slabs(hdu: HDUInput, raw: bool = False) -> AsyncGenerator[Slab, None]:
+    """Slabs whose edges depend on the image's shape alone, never on how its bytes arrived.
+
+    An HDU of an unknown type reads as its bytes.
+    """
+    await hdu.settle()
+    layout = hdu.layout
+    if layout.kind is Kind.IMAGE:
+        shape, scaling = array_shape(layout.axes), image_scaling(hdu.header, layout.bitpix)
+    else:
+        shape, scaling = (layout.size,), Scaling(np.dtype(np.uint8))
+    if not shape or not all(shape):
+        return
+    if raw:
+        scaling = Scaling(scaling.stored)
+
+    # A slab is a run along `axis` of whole blocks of the faster axes: rows, or small planes.
+    axis = max(0, len(shape) - 2)
+    while axis and math.prod(shape[axis:]) <= _SLAB_PIXELS:
+        axis -= 1
+    block = math.prod(shape[axis + 1 :])
+    hdu.require_room(block * scaling.stored.itemsize, "an image row")
+    most, total = max(1, _SLAB_PIXELS // block), math.prod(shape[: axis + 1])
+
+    done = 0
+    held: list[Array] = []
+    lacking = min(most, shape[axis])
+    async for _, blocks in hdu.own(hdu.records(block * scaling.stored.itemsize)):
+        while len(blocks) and done < total:
+            held.append(blocks[:lacking])
+            blocks, lacking = blocks[lacking:], lacking - len(held[-1])
+            if not lacking:
+                stored = (held[0] if len(held) == 1 else np.concatenate(held)).view(scaling.stored)
+                data = scaling.physical(stored.reshape(*[1] * axis, -1, *shape[axis + 1 :]))
+                yield Slab(data, _index(done * block, shape))
+                done, held = done + len(stored), []
+                lacking = min(most, shape[axis] - done % shape[axis])
+
+
+def _index(flat: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    index = []
+    for size in reversed(shape):
+        flat, place = divmod(flat, size)
+        index.append(place)
+    return tuple(reversed(index))

@@ -1,0 +1,193 @@
+"""From a list of events to an image."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fitsstream.core.errors import MisfitError, StageError, UsageError
+from fitsstream.core.events import HDUEnd, HeaderEvent
+from fitsstream.core.header import Header
+from fitsstream.core.keywords import is_structural, number
+from fitsstream.core.selector import HDUNames
+from fitsstream.data import wcs
+from fitsstream.data.batch import Batch, Decoding
+from fitsstream.data.column_keywords import rearranged
+from fitsstream.data.images import image_header
+from fitsstream.data.scaling import Array, Scaling, as_doubles
+from fitsstream.data.schema import Column, Schema
+from fitsstream.pipeline.hdu_input import HDUInput, stored_events
+from fitsstream.pipeline.stage import Stage
+from fitsstream.pipeline.stream import Events
+from fitsstream.pipeline.table_reader import stored_rows
+from fitsstream.stages.rewriting import changed, data_stage, table_schema
+
+_OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
+
+
+def bin(
+    *axes: str, step: float | None = None, weight: str | None = None, hdu: HDUNames | None = None
+) -> Stage:
+    """Count the rows of a table into an image, with WCS from the columns' keywords.
+
+    An axis runs from its column's TLMIN to TLMAX. Without those, it runs over the data, which
+    must then be spooled. The image is held in memory.
+
+    Args:
+        axes: A column for each axis, as NAME or NAME=MIN:MAX[:STEP], with commas between.
+        step: The size of a pixel, in the columns' units. The default is TDBIN, or 1.
+        weight: A column to sum, instead of counting.
+        hdu: The tables to bin. The default is every table that has the columns.
+
+    Example:
+        fitsstream pipe events.fits image.fits bin --step 8 X,Y
+    """
+    parsed = [_axis(item.strip(), step) for each in axes for item in each.split(",")]
+    if not 1 <= len(parsed) <= 9:
+        raise UsageError("bin needs from one to nine columns")
+    return data_stage("bin", hdu, _bin, parsed, weight)
+
+
+@dataclass(frozen=True, slots=True)
+class _Axis:
+    name: str
+    low: float | None
+    high: float | None
+    step: float | None
+
+
+def _axis(item: str, step: float | None) -> _Axis:
+    name, _, span = item.partition("=")
+    try:
+        parts = [float(part) if part.strip() else None for part in span.split(":")] if span else []
+    except ValueError:
+        parts = [math.nan]
+    if not name or len(parts) in (1, 4) or len(parts) > 4:
+        raise UsageError(f"bin: expected NAME or NAME=MIN:MAX[:STEP], found {item!r}")
+    low, high, own = (*parts, None, None, None)[:3]
+    step = step if own is None else own
+    finite = all(each is None or math.isfinite(each) for each in (low, high, step))
+    if not finite or (step is not None and step <= 0):
+        raise UsageError(f"bin: {item} needs finite limits and a step above 0")
+    return _Axis(name.strip(), low, high, step)
+
+
+def _edges(axis: _Axis, column: Column, of_the_data: bool) -> tuple[float, float, int]:
+    """The lower edge, the step and the number of pixels, by CFITSIO's rules."""
+    low, high, step = axis.low, axis.high, axis.step
+    assert low is not None and high is not None and step is not None and column.scaling
+    if low > high or not math.isfinite((high - low) / step):
+        raise StageError(f"bin: {axis.name} cannot run from {low} to {high} in steps of {step}")
+    if column.scaling.dtype.kind in "iu" and all(float(x).is_integer() for x in (low, high, step)):
+        return low - 0.5, step, int((high - low) // step) + 1  # integers lie at pixel centres
+    span = (high - low) / step
+    return low, step, math.floor(span) + 1 if of_the_data else max(1, math.ceil(span))
+
+
+def _numeric(schema: Schema, name: str) -> Column:
+    column = schema[name].require()
+    if column.scaling is None or column.shape or column.in_heap or column.code in "CM":
+        raise MisfitError(f"{column.name} does not hold one number in each row")
+    return column
+
+
+async def _bin(hdu: HDUInput, axes: list[_Axis], weight: str | None) -> Events:
+    schema = table_schema(hdu)
+    columns = [_numeric(schema, axis.name) for axis in axes]
+    wanted = [*columns, *([_numeric(schema, weight)] if weight else [])]
+    axes = [_with_defaults(*pair, hdu.header) for pair in zip(axes, columns, strict=True)]
+    open_ended = [axis.high is None for axis in axes]
+
+    async def arriving() -> AsyncGenerator[Array, None]:
+        async for rows in hdu.own(stored_rows(hdu, schema)):
+            batch = Batch(rows, Decoding(warn=hdu.warn))
+            yield np.stack([as_doubles(batch.column(each.number - 1)) for each in wanted])
+
+    points = hdu.own(arriving())
+    if any(axis.low is None or axis.high is None for axis in axes):
+        axes, points = await _measured(hdu, axes, points, len(wanted))
+    grid = [_edges(*each) for each in zip(axes, columns, open_ended, strict=True)]
+    sizes = tuple(size for _, _, size in grid)
+    hdu.require_room(math.prod(sizes) * (8 if weight else 4), f"an image of {sizes} pixels")
+
+    image, total = np.zeros(math.prod(sizes), np.float64 if weight else np.int32), 0
+    async for values in points:
+        inside = ~np.isnan(values[-1])
+        pixels = [
+            np.floor((x - low) / step) for x, (low, step, _) in zip(values, grid, strict=False)
+        ]
+        for pixel, size in zip(pixels, sizes, strict=True):
+            inside &= (pixel >= 0) & (pixel < size)
+        index = np.ravel_multi_index(
+            [each[inside].astype(np.intp) for each in pixels], sizes, order="F"
+        )
+        if (total := total + len(index)) >= 2**31 and image.dtype == np.int32:
+            image = image.astype(np.int64)
+        np.add.at(image, index, values[-1][inside] if weight else image.dtype.type(1))
+
+    scaling = Scaling.for_type(image.dtype)
+    header = _header(hdu.header, image_header(sizes, scaling), columns)
+    wcs.resample(header, [wcs.Sampling(low + step / 2, step) for low, step, _ in grid])
+    yield HeaderEvent(header)
+    for event in stored_events(image, scaling):
+        yield event
+    yield HDUEnd()
+
+
+def _with_defaults(axis: _Axis, column: Column, header: Header) -> _Axis:
+    low, high, step = (
+        number(header, f"{key}{column.number}") for key in ("TLMIN", "TLMAX", "TDBIN")
+    )
+    return _Axis(
+        axis.name,
+        low if axis.low is None else axis.low,
+        high if axis.high is None else axis.high,
+        axis.step or abs(step or 1),
+    )
+
+
+async def _measured(
+    hdu: HDUInput, axes: list[_Axis], points: AsyncGenerator[Array, None], count: int
+) -> tuple[list[_Axis], AsyncGenerator[Array, None]]:
+    """The axes with their missing limits taken from the points, and the points again."""
+    spool, lows, highs = hdu.spool(), np.full(count, np.inf), np.full(count, -np.inf)
+    async for values in points:
+        spool.append(values.T.tobytes())
+        finite = np.isfinite(values)
+        lows = np.minimum(lows, values.min(axis=1, where=finite, initial=np.inf))
+        highs = np.maximum(highs, values.max(axis=1, where=finite, initial=-np.inf))
+
+    async def again() -> AsyncGenerator[Array, None]:
+        for chunk in spool.chunks(count << 18):
+            yield np.frombuffer(chunk, np.float64).reshape(-1, count).T
+
+    measured = []
+    for axis, low, high in zip(axes, lows.tolist(), highs.tolist(), strict=False):
+        if low > high and None in (axis.low, axis.high):
+            raise StageError(f"bin: {axis.name} has no values and no TLMIN or TLMAX; give a range")
+        axis = replace(axis, low=low) if axis.low is None else axis
+        measured.append(replace(axis, high=high) if axis.high is None else axis)
+    return measured, hdu.own(again())
+
+
+def _header(table: Header, header: Header, columns: list[Column]) -> Header:
+    """The image's header, with the WCS that makes each pixel number its column's value."""
+    for card in rearranged(changed(table), []).cards:
+        if not is_structural(card.keyword) and not re.fullmatch(_OF_AN_IMAGE_WCS, card.keyword):
+            header.append(card)
+    cards = wcs.pixel_list_cards(table, [column.number for column in columns])
+    header.remove(lambda old: any(old.keyword == card.keyword for card in cards))
+    for card in cards:
+        header.append(card)
+    for i, column in enumerate(columns, 1):
+        defaults = {"CTYPE": column.name, "CRPIX": 0.0, "CRVAL": 0.0}
+        if f"CTYPE{i}" not in header and column.unit:
+            defaults["CUNIT"] = column.unit
+        for root, value in defaults.items():
+            if f"{root}{i}" not in header:
+                header[f"{root}{i}"] = value
+    return header

@@ -1,0 +1,209 @@
+"""Stages that choose, rename and compute columns. A column's keywords follow it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import AsyncGenerator, Callable, Collection
+from functools import reduce
+from operator import or_
+
+from fitsstream.core.card import require_ascii
+from fitsstream.core.errors import CardError, MisfitError, StageError, UsageError
+from fitsstream.core.header import Header
+from fitsstream.core.layout import Kind
+from fitsstream.core.selector import HDUNames, wildcard_match
+from fitsstream.core.tform import ascii_form, binary_form
+from fitsstream.data.batch import Batch, Decoding, Rows
+from fitsstream.data.column_keywords import forget_values, rearranged
+from fitsstream.data.encode import (
+    Values,
+    describe,
+    describe_ascii,
+    encode_rows,
+    finish_header,
+    set_column_cards,
+)
+from fitsstream.data.schema import Column, Schema, row_count
+from fitsstream.expr.program import RowProgram
+from fitsstream.pipeline.hdu_input import HDUInput
+from fitsstream.pipeline.stage import Stage
+from fitsstream.pipeline.stream import Events
+from fitsstream.pipeline.table_reader import read_rows
+from fitsstream.pipeline.table_writer import write_table
+from fitsstream.stages.rewriting import (
+    caution,
+    changed,
+    data_stage,
+    expression_text,
+    parsed,
+    table_schema,
+)
+
+
+def columns(*names: str, hdu: HDUNames | None = None) -> Stage:
+    """Keep, reorder, rename or remove columns.
+
+    NAME keeps a column, as do a wildcard and #N, its number. -NAME removes one, and a list that
+    starts so keeps all the others. NEW=OLD keeps one under a new name: '*,NEW=OLD' only renames.
+
+    Args:
+        names: The items, with commas between.
+        hdu: The tables to change. The default is every table that has the columns.
+
+    Example:
+        fitsstream pipe events.fits slim.fits columns 'TIME,E=ENERGY,DET*'
+    """
+    items = [item.strip() for each in names for item in re.split("[,;]", each) if item.strip()]
+    if not items:
+        raise UsageError("columns needs a list of names")
+    for item in items:
+        _require_name("columns", item.partition("=")[0])
+    return data_stage("columns", hdu, _columns, items)
+
+
+def compute(
+    *assignments: str,
+    unit: str | None = None,
+    format: str | None = None,
+    hdu: HDUNames | None = None,
+) -> Stage:
+    """Add a column, or replace the values of one.
+
+    Integers are stored in 64 bits and reals in double precision, unless a format is given.
+
+    Args:
+        assignments: One or more NAME=EXPRESSION, or NAME=@FILE.
+        unit: The column's TUNIT.
+        format: The column's TFORM, such as E or J. A value that does not fit is an error.
+        hdu: The tables to change. The default is every table that has the columns.
+
+    Example:
+        fitsstream pipe events.fits out.fits compute --unit keV --format E 'KEV=ENERGY/1000'
+    """
+    if not assignments:
+        raise UsageError("compute needs NAME=EXPRESSION")
+    if format is not None and not (binary_form(format) or ascii_form(format)):
+        raise UsageError(f"compute: {format!r} is not a TFORM such as J, E, 16A or F8.3")
+    stages = []
+    for assignment in assignments:
+        match = re.fullmatch(r"\s*(\$[^$]+\$|[^=<>!]+?)\s*=(?!=)\s*(.*)", assignment, re.DOTALL)
+        if match is None:
+            raise UsageError(f"compute: expected NAME=EXPRESSION, found {assignment!r}")
+        name, text = match[1].strip("$"), expression_text(match[2])
+        _require_name("compute", name + (unit or ""))
+        stages.append(data_stage("compute", hdu, _compute, name, text, unit, format))
+    return reduce(or_, stages)
+
+
+def _require_name(stage: str, name: str) -> None:
+    try:
+        require_ascii(name, repr(name))
+    except CardError as error:
+        raise UsageError(f"{stage}: {error}") from None
+    if not name:
+        raise UsageError(f"{stage}: a column's name is empty")
+
+
+def _matching(schema: Schema, item: str) -> list[Column]:
+    if (column := schema.find(item)) is not None:
+        return [column]
+    if re.fullmatch(r"#\d+", item) and 1 <= int(item[1:]) <= len(schema.columns):
+        return [schema.columns[int(item[1:]) - 1]]
+    found = [each for each in schema.columns if wildcard_match(each.name.upper(), item.upper())]
+    return found or [schema[item]]
+
+
+def choose_columns(schema: Schema, items: list[str]) -> list[tuple[Column, str]]:
+    """The columns that a list asks for, each with the name that it will have."""
+    chosen = [(column, column.name) for column in schema.columns if items[0].startswith("-")]
+    in_passing = {column.number for column, _ in chosen}  # taken, but not by their own names
+    for item in items:
+        new, equals, old = (part.strip() for part in item.partition("="))
+        if schema.find(item) is None and item.startswith("-"):
+            unwanted = _matching(schema, item[1:].strip())
+            chosen = [pair for pair in chosen if pair[0] not in unwanted]
+        elif schema.find(item) is None and equals:
+            column, *others = _matching(schema, old)
+            if others:
+                raise StageError(f"columns: {old} matches more than one column")
+            if column.number in in_passing and (column, column.name) in chosen:
+                chosen[chosen.index((column, column.name))] = (column, new)
+            else:
+                chosen.append((column, new))
+        elif schema.find(item) is None and re.search("[*?]", item):
+            taken = {column.number for column, _ in chosen}
+            fresh = [column for column in _matching(schema, item) if column.number not in taken]
+            chosen += [(column, column.name) for column in fresh]
+            in_passing.update(column.number for column in fresh)
+        else:
+            pair = (column := _matching(schema, item)[0], column.name)
+            chosen = [each for each in chosen if each != pair] + [pair]
+            in_passing.discard(column.number)
+    names = [name.upper() for _, name in chosen]
+    for column, name in chosen:
+        if name != column.name and names.count(name.upper()) > 1:
+            raise StageError(f"columns: there would be two columns named {name}")
+    if not chosen:
+        raise MisfitError("no column would be left")
+    return chosen
+
+
+def _rebuilt(
+    hdu: HDUInput,
+    header: Header,
+    build: Callable[[Rows], Rows],
+    arrays: Collection[int] | None = None,
+    decoding: bool = True,
+) -> Events:
+    async def batches() -> AsyncGenerator[Rows, None]:
+        schema = Schema.of(hdu.header, hdu.layout)
+        async for rows in hdu.own(read_rows(hdu, schema, arrays=arrays, decoding=decoding)):
+            yield build(rows)
+
+    count = None if hdu.head.provisional else row_count(hdu.layout)
+    return hdu.own(write_table(header, hdu.own(batches()), hdu.limits, count))
+
+
+async def _columns(hdu: HDUInput, items: list[str]) -> Events:
+    chosen = choose_columns(table_schema(hdu), items)
+    numbers = [column.require().number for column, _ in chosen]
+    header = rearranged(changed(hdu.header), numbers)
+    for n, (column, name) in enumerate(chosen, 1):
+        if name != column.name:
+            set_column_cards(header, n, {"TTYPE": name})
+    schema = finish_header(header, len(chosen))
+
+    def build(rows: Rows) -> Rows:
+        return encode_rows(schema, [(rows, column) for column, _ in chosen])
+
+    async for event in _rebuilt(hdu, header, build, numbers, decoding=False):
+        yield event
+
+
+async def _compute(
+    hdu: HDUInput, name: str, text: str, unit: str | None, tform: str | None
+) -> Events:
+    old = table_schema(hdu)
+    expression = await parsed(text, hdu)
+    program, decoding = RowProgram(expression, hdu.header, old), Decoding(warn=hdu.warn)
+    caution(expression, hdu)
+    replaced = old.find(name)
+    n = replaced.number if replaced else len(old.columns) + 1
+    kept = [column.require() for column in old.columns if column is not replaced]
+
+    numbers: list[int | None] = [column.number for column in old.columns]
+    header = rearranged(changed(hdu.header), numbers if replaced else [*numbers, None])
+    forget_values(header, [n])
+    write = describe_ascii if old.kind is Kind.TABLE else describe
+    write(header, n, replaced.name if replaced else name, program.sample.as_column(0), tform)
+    set_column_cards(header, n, {"TUNIT": unit})
+    schema = finish_header(header, len(kept) + 1)
+
+    def build(rows: Rows) -> Rows:
+        fields: list[Values | tuple[Rows, Column]] = [(rows, column) for column in kept]
+        fields.insert(n - 1, program.values(Batch(rows, decoding)))
+        built = encode_rows(schema, fields)
+        return built.compacted() if replaced and replaced.in_heap else built
+
+    async for event in _rebuilt(hdu, header, build):
+        yield event
