@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 
 from fitsstream.core.errors import FitsWarning
-from fitsstream.core.events import FileEnd, HDUEnd
+from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd
 from fitsstream.pipeline.containers import container_for
 from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.stream import EventStream
 from fitsstream.pipeline.writer import EventSink, Writer
 from fitsstream.transports import endpoints
+from fitsstream.transports.base import ByteSink
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,13 +31,46 @@ class Report:
 
 @asynccontextmanager
 async def open_sink(target: object, context: Context, overwrite: bool) -> AsyncIterator[EventSink]:
+    if (path := _folder(target)) is not None:
+        from fitsstream.pipeline.folder import open_folder
+
+        async with open_folder(path, context, overwrite) as folder:
+            yield folder
+        return
     if container := container_for(target):
         async with container.open_sink(target, context, overwrite) as special:
             yield special
         return
     async with endpoints.open_sink(target, context.runtime, overwrite) as sink:
-        with closing(Writer(sink, context.settings.limits)) as writer:
+        one_file = sink.atomic and not endpoints.scheme_of(target)
+        writer = _OneFile(sink, context) if one_file else Writer(sink, context.settings.limits)
+        with closing(writer):
             yield writer
+
+
+def _folder(target: object) -> str | None:
+    """The path of a folder that exists, or that a closing slash asks for."""
+    path = endpoints.location(target)
+    if path is None or path == "-" or endpoints.scheme_of(target):
+        return None
+    return path if path.endswith(os.sep) or os.path.isdir(path) else None
+
+
+class _OneFile(Writer):
+    """Writes a regular file, in which other software would not look for a second FITS file."""
+
+    def __init__(self, sink: ByteSink, context: Context) -> None:
+        super().__init__(sink, context.settings.limits)
+        self._context = context
+        self._files = 0
+
+    async def send(self, event: Event) -> None:
+        if type(event) is FileStart:
+            self._files += 1
+            if self._files == 2:
+                message = "several FITS files go into this one, end to end; a folder gets one each"
+                self._context.warn(FitsWarning("several-files", message, self._sink.name))
+        await super().send(event)
 
 
 async def pour(events: EventStream, sinks: Sequence[EventSink]) -> Report:
