@@ -13,6 +13,7 @@ from fitsstream.cli.console import complain, progress_bar
 from fitsstream.cli.listing import Table, is_live, print_json
 from fitsstream.cli.options import Reading, checking_options, json_option, sources_argument
 from fitsstream.core.errors import FitsWarning
+from fitsstream.pipeline.containers import container_for
 from fitsstream.pipeline.pipeline import read
 from fitsstream.pipeline.stage import Stage
 from fitsstream.pipeline.tape import DAMAGE, catalogue, read_tape
@@ -203,7 +204,7 @@ def write(
 ) -> None:
     """Write FITS files to a tape, unlabelled unless --label is given.
 
-    A SRC may be a tape itself, so this also reblocks.
+    A SRC may be a tape itself, so this also reblocks. If all are, they are read as volumes.
 
     \b
     Example:
@@ -212,7 +213,8 @@ def write(
     reel = None if feet is None else Reel(feet=feet, density=density)
     sink = TapeSink(image, *further, reel=reel, **how)
     with progress_bar(image, reading.quiet) as progress:
-        read(*sources, on_progress=progress, **_options(reading)).run(sink, overwrite=overwrite)
+        reader = read_tape if all(map(container_for, sources)) else read
+        reader(*sources, on_progress=progress, **_options(reading)).run(sink, overwrite=overwrite)
 
 
 @tape.command(cls=ChainCommand)

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, replace
 
-from fitsstream.core.errors import FormatError, TransportError, UsageError
+from fitsstream.core.errors import FitsWarning, FormatError, TransportError, UsageError
 from fitsstream.core.events import Event, FileEnd, FileStart, HeaderEvent, SpecialRecords
 from fitsstream.core.header import RECORD
 from fitsstream.core.layout import Kind
@@ -153,8 +153,15 @@ class _Reels:
         return image
 
     async def _inspect(self, target: object) -> _Existing:
+        def warn(warning: FitsWarning) -> None:
+            if warning.code == "after-the-end" and not self._overwrite:
+                hint = "appending would drop it, which takes --overwrite (overwrite=True)"
+                message = f"data lies beyond the end of the tape; {hint}"
+                raise TransportError(message, source=warning.source, offset=warning.offset)
+            self._context.warn(warning)
+
         found = _Existing()
-        async with playing([target], self._context, self._context.warn, self._plan._reel) as tape:
+        async with playing([target], self._context, warn, self._plan._reel) as tape:
             while file := await tape.next_file():
                 while await tape.next_block():
                     pass

@@ -144,8 +144,7 @@ class _Blocks:
         data = bytes(block.size) if block.data is None else block.data
         self.as_found.feed(data)
         self.in_place.feed(data)
-        if len(self.opening) < RECORD:
-            self.opening += data[:RECORD]
+        self.opening = self.opening or data[:RECORD]
         self._count += 1
         self.bytes_by_size[block.size] += block.size
         self.last, self._largest = block, max(self._largest, block.size)
@@ -161,9 +160,21 @@ class _Blocks:
             self.runs.append(_Run(self._count, self._count, block.size, bad, hdu, at_boundary))
         self._any_bad |= bad
 
+    @property
+    def size(self) -> int:
+        return self.bytes_by_size.total()
+
+    @property
+    def _ends_well(self) -> bool:
+        return self.last.size > 0 and not self.last.size % RECORD
+
     def uneven(self, block_size: int) -> list[_Run]:
         """The good blocks of another size, but for the last, which may be short."""
-        runs = [run for run in self.runs if not run.bad and run.size != block_size]
+        # If only the last is whole records, and the file is not, even the usual size is short.
+        usual = (
+            None if self.size % RECORD and block_size % RECORD and self._ends_well else block_size
+        )
+        runs = [run for run in self.runs if not run.bad and run.size != usual]
         runs = [replace(run, last=min(run.last, self._count - 1)) for run in runs]
         return [run for run in runs if run.first <= run.last]
 
@@ -184,14 +195,14 @@ async def survey(
     blocks.as_found.feed(None)
 
     sizes = blocks.bytes_by_size
-    found.size = sizes.total()
+    found.size = blocks.size
     found.block_size = max(sizes, key=lambda size: (sizes[size], size), default=0)
     bad = [run for run in blocks.runs if run.bad]
     found.faults = [_fault(found, "bad-block", f"{run} cannot be read", run.hdu) for run in bad]
-    start_unknown = file.headless or (bad and bad[0].first == 1) or (not sizes and file.unfinished)
+    start_unknown = file.headless or (bad and bad[0].first == 1)
     if found.size < RECORD and not (bad or file.faults or found.failure):
         found.kind, found.about = "short", f"only {found.size} bytes"
-    elif not (blocks.opening.startswith(b"SIMPLE  =") or start_unknown or not sizes):
+    elif not (b"SIMPLE  =".startswith(blocks.opening[:9]) or start_unknown):
         found.kind, found.about = "other", describe(blocks.opening)
     else:
         _judge(found, blocks)
@@ -209,8 +220,7 @@ def _judge(found: Survey, blocks: _Blocks) -> None:
     found.hdus = blocks.in_place.hdus
     cut = file.unfinished or found.failure is not None
     explained = bool(found.faults) or cut or file.headless
-    full = found.block_size if file.blocks > 1 else LARGEST_FACTOR * RECORD
-    found.tail = _A_REEL if cut else max(0, full - last.size)
+    found.tail = _A_REEL if cut else _tail(found, last)
 
     uneven = blocks.uneven(found.block_size)
     suspects = [run for run in uneven if not run.at_boundary]
@@ -239,7 +249,18 @@ def _judge(found: Survey, blocks: _Blocks) -> None:
         found.size = min(found.size, max(trace.content, least + padding(least)))
 
 
+def _tail(found: Survey, last: Block) -> int:
+    """What the last block can have lost."""
+    if found.file.blocks == 1:
+        return max(0, LARGEST_FACTOR * RECORD - last.size)
+    if found.file.blocks == 2 and last.data and not last.size % RECORD:
+        return 0  # it may as well be the first that is short
+    return max(0, found.block_size - last.size)
+
+
 def _wrong_size(run: _Run, found: Survey) -> str:
+    if run.size == found.block_size:
+        return f"{run} has {run.size} bytes, which are not whole records"
     return f"{run} has {run.size} bytes, where others have {found.block_size}"
 
 

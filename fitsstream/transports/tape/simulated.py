@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+import struct
 import tempfile
 from collections.abc import Iterable
 from typing import BinaryIO, NamedTuple
 
 from fitsstream.core.errors import UsageError, os_errors
-from fitsstream.transports.base import ByteSource
+from fitsstream.transports.base import CHUNK, ByteSource
 from fitsstream.transports.packing import packing_for
 from fitsstream.transports.tape.base import (
     LONGEST_BLOCK,
@@ -33,6 +34,28 @@ class _Position(NamedTuple):
     inches: float = 0.0
     blocks: int = 0
     after_mark: bool = False
+    steps: int = 0  # blocks and marks since the beginning
+
+
+class _Trail:
+    """Every position up to the head: the way back, whatever the container. It spills to disk."""
+
+    _ENTRY = struct.Struct("QHdQ?Q")
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(CHUNK, prefix="fitsstream-")  # noqa: SIM115
+        self.add(_Position())
+
+    def add(self, position: _Position) -> None:
+        self._file.seek(position.steps * self._ENTRY.size)
+        self._file.write(self._ENTRY.pack(*position))
+
+    def __getitem__(self, steps: int) -> _Position:
+        self._file.seek(steps * self._ENTRY.size)
+        return _Position(*self._ENTRY.unpack(self._file.read(self._ENTRY.size)))
+
+    def close(self) -> None:
+        self._file.close()
 
 
 class _From(ByteSource):
@@ -86,10 +109,10 @@ class SimulatedDrive(Drive):
         self.bad_blocks = set(bad_blocks)
         self._speed = speed
         self._container = container
-        # Every position between the beginning and the head: the way back, whatever the container.
-        self._trail = [_Position()]
+        self._here = _Position()
         with os_errors("open", self.name):
             self._file = self._open(path)
+        self._trail = _Trail()
 
     def _open(self, path: str | os.PathLike[str] | None) -> BinaryIO:
         if path is None:
@@ -101,18 +124,18 @@ class SimulatedDrive(Drive):
     @property
     def feet(self) -> float:
         """How far the head is from the beginning of the tape."""
-        return self._trail[-1].inches / 12
+        return self._here.inches / 12
 
     @property
     def at_beginning(self) -> bool:
-        return len(self._trail) == 1
+        return not self._here.steps
 
     @property
     def at_end(self) -> bool:
-        return past_marker(self.reel, self._trail[-1].inches)
+        return past_marker(self.reel, self._here.inches)
 
     async def read(self) -> bytes | None:
-        here = self._trail[-1]
+        here = self._here
         cursor = Cursor(_From(self._file.fileno(), self.name, here.offset), here.offset)
         image = ImageReader(cursor, self._container(here.previous))
         try:
@@ -122,7 +145,7 @@ class SimulatedDrive(Drive):
             raise
         if block is not None:
             await self._advance(cursor.offset, image.container.previous, len(block))
-        if block and self._trail[-1].blocks in self.bad_blocks:
+        if block and self._here.blocks in self.bad_blocks:
             raise bad_block(len(block)).locate(source=self.name, offset=here.offset)
         return block
 
@@ -135,7 +158,7 @@ class SimulatedDrive(Drive):
         await self._record(MARK)
 
     async def _record(self, block: bytes) -> None:
-        here = self._trail[-1]
+        here = self._here
         require_room(self.reel, here.inches + self.reel.inches(len(block)), self.name)
         container = self._container(here.previous)
         raw = container.encode(block)
@@ -147,7 +170,7 @@ class SimulatedDrive(Drive):
         await self._advance(here.offset + len(raw), container.previous, len(block))
 
     async def rewind(self) -> None:
-        await self._back_to(0)
+        await self._move(_Position())
 
     async def space_blocks(self, count: int) -> bool:
         for _ in range(abs(count)):
@@ -173,24 +196,23 @@ class SimulatedDrive(Drive):
             return None if block is None else block == MARK
         if self.at_beginning:
             return None
-        was_mark = self._trail[-1].after_mark
-        await self._back_to(len(self._trail) - 2)
+        was_mark = self._here.after_mark
+        await self._move(self._trail[self._here.steps - 1])
         return was_mark
 
     async def _advance(self, offset: int, previous: int, size: int) -> None:
-        here, inches = self._trail[-1], self.reel.inches(size)
-        blocks = here.blocks + bool(size)
-        await self._travel(inches)
-        self._trail.append(_Position(offset, previous, here.inches + inches, blocks, not size))
+        here, inches = self._here, self.reel.inches(size)
+        blocks, steps = here.blocks + bool(size), here.steps + 1
+        await self._move(_Position(offset, previous, here.inches + inches, blocks, not size, steps))
 
-    async def _back_to(self, index: int) -> None:
-        await self._travel(self._trail[-1].inches - self._trail[index].inches)
-        del self._trail[index + 1 :]
-
-    async def _travel(self, inches: float) -> None:
+    async def _move(self, to: _Position) -> None:
         import anyio
 
+        # The head moves before the wait, so that a cancellation cannot part it from the image.
+        inches, self._here = abs(to.inches - self._here.inches), to
+        self._trail.add(to)
         await anyio.sleep(0 if self._speed is None else inches / self._speed)
 
     def close(self) -> None:
         self._file.close()
+        self._trail.close()
