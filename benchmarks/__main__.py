@@ -8,7 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.jobs import JOBS, Job
+from benchmarks.job import Job
+from benchmarks.jobs import JOBS
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = os.environ | {

@@ -1,22 +1,7 @@
-"""What is measured. Each side is a shell pipeline that writes `ours`, `peer` or /dev/null."""
+"""Every job, by the name that chooses it."""
 
-from dataclasses import dataclass
-
-
-@dataclass(frozen=True)
-class Job:
-    title: str
-    peer_name: str
-    inputs: tuple[str, ...]
-    ours: str
-    peer: str
-    check: str
-    """Fails unless the two outputs agree."""
-    ratio: float
-    memory: int | None = None
-
-
-SCRIPTS = "python -m benchmarks.scripts"
+from benchmarks import tables
+from benchmarks.job import SCRIPTS, Job
 
 JOBS = {
     "copy": Job(
@@ -48,4 +33,5 @@ JOBS = {
         "diff -b <(grep = ours) <(grep = peer)",
         ratio=0.5,
     ),
+    **tables.JOBS,
 }

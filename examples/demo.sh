@@ -8,5 +8,8 @@ show() { printf '\n$ %s\n' "$1"; sh -c "$1"; }
 
 python "$examples/make_sample.py" sample.fits.gz
 show "fitsstream info sample.fits.gz"
-show "cat sample.fits.gz | fitsstream pipe - out.fits --overwrite select SCI set OBSERVER=Leavitt checksum"
+show "cat sample.fits.gz | fitsstream pipe - out.fits --overwrite \\
+    select EVENTS where 'ENERGY > 500' compute --unit keV KEV=ENERGY/1000 set OBSERVER=Leavitt checksum"
+show "fitsstream show --rows 1:5 out.fits"
+show "fitsstream stats out.fits"
 show "fitsstream header -k EXTNAME -k OBSERVER -k '*SUM' out.fits"

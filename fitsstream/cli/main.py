@@ -17,7 +17,19 @@ from fitsstream.cli.console import complain, exit_status, is_closed_pipe
 from fitsstream.core.errors import FitsError
 
 # Each is the function of its name in the module of its name, imported only if it is run.
-COMMANDS = ("pipe", "info", "header", "show", "stats", "tape", "send", "receive")
+COMMANDS = (
+    "pipe",
+    "info",
+    "header",
+    "show",
+    "stats",
+    "verify",
+    "preview",
+    "tape",
+    "send",
+    "receive",
+    "batch",
+)
 
 _signals: list[int] = []  # those that asked the process to stop
 

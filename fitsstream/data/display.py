@@ -13,6 +13,7 @@ from fitsstream.data.scaling import Array, split_nulls, with_nulls
 
 SHOWN_ELEMENTS = 8
 _TDISP = r"(EN|ES|[ALIBOZFEGD])(\d{1,3})(?:\.(\d{1,2}))?(?:E\d+)?"
+_STYLES = {"F": "f", "G": "G"}
 _BASES = {"I": "d", "B": "b", "O": "o", "Z": "X"}
 
 
@@ -53,7 +54,7 @@ def _texts(values: Array, tdisp: str) -> Array:
     if code == "EN":
         return _engineering(values.astype(np.float64), digits)
     if code in ("F", "E", "D", "ES", "G"):
-        return _formatted(values.astype(np.float64), f".{digits}{code if code in 'FG' else 'E'}")
+        return _formatted(values.astype(np.float64), f".{digits}{_STYLES.get(code, 'E')}")
     with np.errstate(all="ignore"):
         return values.astype(text)
 
@@ -85,7 +86,7 @@ def _with_nulls_as(mark: str, column: Array, tdisp: str) -> Array:
 
 
 def json_cells(column: Array | Ragged) -> list[Any]:
-    """One value for each row that JSON can hold: NaN is None, an infinity text, a complex a pair."""
+    """A value for each row that JSON can hold: NaN is None, infinity is text, complex a pair."""
     flat = column.values if isinstance(column, Ragged) else column
     values, nulls = split_nulls(flat)
     if values.dtype.kind == "c":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -131,7 +132,7 @@ def _to_integer(value: Value) -> Value:
 
 
 def _index(vector: Value, *indexes: Value) -> Value:
-    """`V[i]` counts through all elements from 1; `V[i,j]` has the fastest axis first."""
+    """`V[i,j]` counts from 1, the fastest axis first. One index alone is for the slowest axis."""
     if not vector.is_vector:
         raise StageError("only a vector can be indexed")
     for index in indexes:
@@ -141,30 +142,30 @@ def _index(vector: Value, *indexes: Value) -> Value:
     cell = vector.data.shape[1:]
     if len(indexes) not in (1, len(cell)):
         raise StageError(f"expected 1 or {max(1, len(cell))} indexes, found {len(indexes)}")
-    flat, offsets = flattened(vector)
-    lengths = np.diff(offsets)
-    sizes: tuple[Any, ...] = cell[::-1] if len(indexes) > 1 else (lengths,)
-    if vector.offsets is None and len(indexes) == 1:
-        sizes = (np.prod(cell),)
-    position, stride, outside = offsets[:-1], 1, np.asarray(False)
+    sizes: tuple[Any, ...] = cell[: len(indexes)][::-1]
+    if vector.offsets is None:
+        position = np.arange(len(vector.data)) * math.prod(sizes)
+    else:
+        position, sizes = vector.offsets[:-1], (np.diff(vector.offsets),)
+    stride, outside = 1, np.asarray(False)
     for index, size in zip(indexes, sizes, strict=True):
         beyond = np.asarray((index.data < 1) | (index.data > size))
         if beyond.ndim == 0 and beyond:
             raise StageError(f"index {index.data} is outside 1 to {size}")
         position, stride = position + (index.data.astype(np.int64) - 1) * stride, stride * size
         outside = outside | beyond
+    rest = cell[len(indexes) :]
 
     def pick(array: Array) -> Array:
-        return (
-            array.take(position, mode="clip") if len(array) else np.zeros(len(lengths), array.dtype)
-        )
+        if not array.size:
+            return np.zeros((len(position), *rest), array.dtype)
+        return array.reshape(-1, *rest).take(position, axis=0, mode="clip")
 
-    nulls = either(
-        None if flat.nulls is None else pick(flat.nulls),
-        outside if outside.ndim else None,
-        *(index.nulls for index in indexes),
+    lost = either(outside if outside.ndim else None, *(index.nulls for index in indexes))
+    lost = None if lost is None else lost.reshape(*lost.shape, *[1] * len(rest))
+    return made(
+        pick(vector.data), either(None if vector.nulls is None else pick(vector.nulls), lost)
     )
-    return made(pick(flat.data), nulls)
 
 
 def flattened(value: Value) -> tuple[Value, Array]:

@@ -37,7 +37,8 @@ async def tracked(events: Events, place: Place) -> Events:
 
 def _track(event: Event, place: Place) -> None:
     if type(event) is HeaderEvent:
-        place.hdu, place.offset, place.header = event.index, event.offset, event.header.to_bytes()
+        place.hdu, place.offset = event.index, event.offset
+        place.header, place.final = event.header.to_bytes(), b""
     elif type(event) is HDUEnd:
         place.final = b"" if event.header is None else event.header.to_bytes()
     elif type(event) is FileStart:
@@ -49,20 +50,20 @@ def _track(event: Event, place: Place) -> None:
 async def supervised(events: Events, name: str, given: Place, place: Place) -> Events:
     """The events of a stage, whose input has got to `given`."""
     head: HeaderEvent | None = None
-    original = b""  # the header that the stage was given, if it edited it
+    original = b""  # the header that the stage was given
     try:
         async for event in events:
             if type(event) is DataEvent or type(event) is HeapEvent:
                 yield event
                 continue
             if type(event) is HeaderEvent:
-                head = event
-                edited = event.header.to_bytes() != given.header
-                original = given.header if edited else b""
-                if edited and not event.provisional:
+                head, original = event, given.header
+                if event.header.to_bytes() != original and not event.provisional:
                     _keep_checksum(event.header, original)
-            elif type(event) is HDUEnd and original and head is not None:
-                event = _end_of_edited(event, head, original, given, place)
+            elif type(event) is HDUEnd and head is not None:
+                final = b"" if event.header is None else event.header.to_bytes()
+                if place.header != original or final != given.final:
+                    event = _end_of_edited(event, head, original, given, place)
             elif not isinstance(event, Event):
                 raise StageError(f"{name} yielded {type(event).__name__}, which is not an event")
             _track(event, place)
@@ -87,8 +88,7 @@ def _end_of_edited(
         final = end.header
         if final.to_bytes() == given.final:
             final = _rebase(Header.from_bytes(place.header), Header.from_bytes(original), final)
-        if given.final:
-            _keep_checksum(final, given.final)
+        _keep_checksum(final, given.final or original)
         head, end = replace(head, header=final), replace(end, header=final)
     if end.fill is not None and len(end.fill) != padding(head.layout.size):
         end = replace(end, fill=None)

@@ -76,12 +76,22 @@ async def read_rows(
         rows, reach, floor = pending
         while waiting.received < reach:
             event = await hdu.next()
+            if event is None and hdu.end and hdu.end.fill and _overrun(hdu):
+                waiting.receive(memoryview(hdu.end.fill), floor)
+                if waiting.received >= reach:
+                    break
             if not isinstance(event, HeapEvent):
-                raise FormatError(f"the heap ends after {waiting.received} bytes, before PCOUNT")
+                raise FormatError(f"the heap ends early, after {waiting.received} bytes")
             if not event.gap:
                 waiting.receive(event.data, floor)
         yield rows.fetched(waiting.read, rows.start)
         pending = next(batches, None)
+
+
+def _overrun(hdu: HDUInput) -> int:
+    """fpack keeps a table's THEAP but leaves the gap out of PCOUNT, so its heap ends in fill."""
+    layout = hdu.layout
+    return min(layout.gap_size, len(layout.fill)) if hdu.header.get("ZTABLE") is True else 0
 
 
 class _WaitingRows:
@@ -119,7 +129,7 @@ class _WaitingRows:
         self._rows.append(rows.data.tobytes())
 
     def _check(self, rows: Rows, positions: Array) -> None:
-        size = self._hdu.layout.heap_size - self._hdu.layout.gap_size
+        size = self._hdu.layout.heap_size - self._hdu.layout.gap_size + _overrun(self._hdu)
         for number, spans in rows.spans.items():
             column, (counts, starts) = self._schema.columns[number - 1], spans.T
             sizes = array_sizes(counts.clip(0, 1 << 58), column)

@@ -99,7 +99,8 @@ def ascii_as_binary(table: Header, schema: Schema) -> Header:
         form, sample = column.require().form, empty.column(column.number - 1)
         assert isinstance(form, AsciiForm)
         plain = column.scaling is not None and column.scaling.is_plain
-        if sample.dtype.kind == "i":  # any field may turn out to hold no number
+        # Any field may turn out to hold no number, but one of 20 digits has no value to spare.
+        if sample.dtype.kind == "i" and form.width < 20:
             narrow = sample.astype(np.int32 if plain and form.width <= 9 else np.int64)
             sample = with_nulls(np.asarray(narrow), np.zeros(0, bool))
         describe(header, column.number, column.name, sample)
