@@ -28,7 +28,7 @@ from fitsstream.core.limits import Limits
 from fitsstream.core.parser import Parser
 from fitsstream.core.roles import empty_primary
 from fitsstream.pipeline.parking import Parking
-from fitsstream.pipeline.tape_survey import Survey
+from fitsstream.pipeline.tape_survey import Survey, holds_a_header
 from fitsstream.transports.tape.playback import Block
 
 
@@ -40,6 +40,7 @@ class _HDU(Parking):
         self.data_end = data_start + head.layout.size
         self.end = self.data_end + padding(self.data_end)
         self.zeroed: list[range] = []
+        self.slipped = False
 
     def zero(self, start: int, stop: int) -> None:
         """Note that these bytes of the file are made up."""
@@ -53,6 +54,8 @@ class _HDU(Parking):
         lost = [
             f"data bytes {at.start + 1}-{at.stop} were lost, and are zero" for at in self.zeroed
         ]
+        if self.slipped:
+            notes = ["a header lies in this HDU's data, which may be out of place", *notes]
         if not (lost or notes):
             return self.head
         header = self.head.header.copy()
@@ -80,23 +83,22 @@ class Salvage:
         self._notes: list[str] = []  # on what came after the HDU that is waiting
 
     def block(self, block: Block) -> Iterator[Event]:
-        survey = self._survey
         self._blocks += 1
-        lost: int | None = 0
         if block.data is not None:
             yield from self._data(block.data)
-            if any(self._blocks in numbers for numbers in survey.short_blocks):
-                lost = survey.block_size - block.size if block.size < survey.block_size else None
-        elif self._blocks == survey.file.blocks:
-            lost = block.size  # any more is the tail
-        else:
-            lost = max(block.size, survey.block_size) if self._size_is_known(block) else None
-        if lost != 0:
+        if (lost := self._lost(block)) != 0:
             yield from self._hole(lost)
 
-    def _size_is_known(self, bad: Block) -> bool:
-        # The last block is no guide to the size of the others, since it is cut to fit.
-        return bad.size > 0 or self._survey.size > self._survey.block_size or self._at > 0
+    def _lost(self, block: Block) -> int | None:
+        """How many bytes this block lacks; None if nobody knows."""
+        survey, bad = self._survey, block.data is None
+        if self._blocks == survey.file.blocks:
+            return block.size if bad else 0  # any more is the tail
+        if not (bad or any(self._blocks in numbers for numbers in survey.short_blocks)):
+            return 0
+        lost = survey.block_size - (0 if bad else block.size)
+        known = survey.block_size_is_sure and lost > 0 and block.size <= survey.block_size
+        return lost if known else None
 
     def end(self) -> Iterator[Event]:
         survey, hdu = self._survey, self._reading
@@ -152,6 +154,7 @@ class Salvage:
         if isinstance(event, HeaderEvent):
             self._reading = _HDU(event, self._at, self._limits)
         elif isinstance(event, DataEvent | HeapEvent) and hdu is not None:
+            hdu.slipped |= holds_a_header(event.data, self._at - len(event.data))
             hdu.park(event)
         elif isinstance(event, HDUEnd) and hdu is not None:
             if self._waiting is None and hdu.head.index:

@@ -41,6 +41,7 @@ class Survey:
     size: int = 0
     """Bytes, without the fill of fixed-block media."""
     block_size: int = 0
+    block_size_is_sure: bool = False
     hdus: int = 0
     faults: list[FitsWarning] = field(default_factory=list)
     """Empty if the file is whole."""
@@ -59,6 +60,12 @@ class Survey:
         return whole if self.kind == "fits" and whole and not rest else None
 
 
+def holds_a_header(data: memoryview, offset: int) -> bool:
+    """Whether one of the records in this data, at `offset` in its file, opens an extension."""
+    starts = range(padding(offset), len(data), RECORD)
+    return any(bytes(data[at : at + 11]) == b"XTENSION= '" for at in starts)
+
+
 class _Trace:
     """Follows FITS bytes, and keeps only where they have got to."""
 
@@ -66,6 +73,8 @@ class _Trace:
         self.hdus = 0
         self.error: FitsError | None = None
         self.special = self.junk = False
+        self.slipped: int | None = None  # an HDU whose data seems to run on into the next
+        self.cut_fill = self.odd_fill = False
         self.content = 0  # up to the end of the last record that is not just zeros after the HDUs
         self._parser = Parser(limits=limits, check_cards=False)
         self._index = self._fed = self._parsed = self._boundary = 0
@@ -88,10 +97,12 @@ class _Trace:
                 for event in self._parser.close() if data is None else self._parser.feed(data):
                     self._notice(event)
             except FitsError as error:
-                self.error = error
+                self.error = error.with_traceback(None)
 
     def _notice(self, event: Event) -> None:
         if type(event) is DataEvent or type(event) is HeapEvent:
+            if self.slipped is None and holds_a_header(event.data, self._parsed):
+                self.slipped = self._index
             self._parsed += len(event.data)
         elif type(event) is HeaderEvent:
             self.hdus += 1
@@ -100,6 +111,8 @@ class _Trace:
         elif type(event) is HDUEnd:
             self._index += 1
             self.content = self._boundary = self._parsed = self._parsed + len(event.fill or b"")
+            self.cut_fill = bool(event.fill and self._parsed % RECORD)
+            self.odd_fill |= bool(event.warnings)
         elif type(event) is SpecialRecords:
             record = bytes(event.data)
             self._parsed += len(record)
@@ -164,16 +177,11 @@ class _Blocks:
     def size(self) -> int:
         return self.bytes_by_size.total()
 
-    @property
-    def _ends_well(self) -> bool:
-        return self.last.size > 0 and not self.last.size % RECORD
-
     def uneven(self, block_size: int) -> list[_Run]:
         """The good blocks of another size, but for the last, which may be short."""
         # If only the last is whole records, and the file is not, even the usual size is short.
-        usual = (
-            None if self.size % RECORD and block_size % RECORD and self._ends_well else block_size
-        )
+        ends_well = self.last.size and not self.last.size % RECORD
+        usual = None if ends_well and self.size % RECORD and block_size % RECORD else block_size
         runs = [run for run in self.runs if not run.bad and run.size != usual]
         runs = [replace(run, last=min(run.last, self._count - 1)) for run in runs]
         return [run for run in runs if run.first <= run.last]
@@ -193,10 +201,12 @@ async def survey(
         found.failure = error
     ends_in = blocks.in_place.hdu
     blocks.as_found.feed(None)
+    blocks.in_place.feed(None)  # an open Parser is a cycle, and would wait for the collector
 
     sizes = blocks.bytes_by_size
     found.size = blocks.size
     found.block_size = max(sizes, key=lambda size: (sizes[size], size), default=0)
+    found.block_size_is_sure = _is_sure(found.block_size, blocks)
     bad = [run for run in blocks.runs if run.bad]
     found.faults = [_fault(found, "bad-block", f"{run} cannot be read", run.hdu) for run in bad]
     start_unknown = file.headless or (bad and bad[0].first == 1)
@@ -214,6 +224,13 @@ async def survey(
     return found
 
 
+def _is_sure(size: int, blocks: _Blocks) -> bool:
+    """One block of some size may be a short one, and the last is cut to fit."""
+    if blocks.bytes_by_size[size] > size or size == LARGEST_FACTOR * RECORD:
+        return True
+    return size != blocks.last.size and not size % RECORD
+
+
 def _judge(found: Survey, blocks: _Blocks) -> None:
     """Find the faults of a FITS file, or else its true size."""
     file, trace, last = found.file, blocks.as_found, blocks.last
@@ -224,29 +241,44 @@ def _judge(found: Survey, blocks: _Blocks) -> None:
 
     uneven = blocks.uneven(found.block_size)
     suspects = [run for run in uneven if not run.at_boundary]
-    if not (explained or trace.error or trace.special or found.size % RECORD):
-        if suspects:
-            message = f"{_wrong_size(suspects[0], found)}, but the file adds up"
-            found.remark = _fault(found, "uneven-blocks", message, suspects[0].hdu)
+    slipped = trace.slipped is not None or (trace.odd_fill and bool(suspects))
+    if not (explained or slipped or trace.error or trace.special or found.size % RECORD):
+        if uneven:
+            message = f"{_wrong_size(uneven[0], found)}, but the file adds up"
+            found.remark = _fault(found, "uneven-blocks", message, uneven[0].hdu)
         return
-    if not suspects and not explained and (trace.error or trace.junk):
+    if not suspects and not explained and (slipped or trace.error or trace.junk):
         suspects = uneven
     for run in suspects:
         found.faults.append(_fault(found, "short-block", _wrong_size(run, found), run.hdu))
         found.short_blocks.append(range(run.first, run.last + 1))
 
-    if trace.error and not (explained or suspects):
-        if isinstance(trace.error, TruncatedError):
-            code = "short-block" if last.size % RECORD and found.tail else "damaged-file"
-            message = f"block {file.blocks}, of {last.size} bytes, is the last: "
-        else:
-            code, message = "damaged-file", f"at byte {trace.error.offset} of the file, "
-        found.faults.append(_fault(found, code, message + trace.error.message, trace.error.hdu))
+    if not (explained or suspects) and (fault := _unplaced_fault(found, trace, last)):
+        found.faults.append(fault)
         found.lost_its_end = True
     elif len(blocks.bytes_by_size) == 1 and (file.fixed_blocks or last.size % RECORD):
         # Section 3.6.1. The last block has some of the file in it, and the rest may be fill.
         least = found.size - last.size + 1
         found.size = min(found.size, max(trace.content, least + padding(least)))
+
+
+def _unplaced_fault(found: Survey, trace: _Trace, last: Block) -> FitsWarning | None:
+    """What is wrong with a file whose blocks, the last apart, all look right."""
+    ending = f"block {found.file.blocks}, of {last.size} bytes, is the last"
+    if isinstance(trace.error, TruncatedError):
+        code = "short-block" if last.size % RECORD and found.tail else "damaged-file"
+        return _fault(found, code, f"{ending}: {trace.error.message}", trace.error.hdu)
+    if trace.error:
+        message = f"at byte {trace.error.offset} of the file, {trace.error.message}"
+        return _fault(found, "damaged-file", message, trace.error.hdu)
+    if trace.cut_fill:  # some writers leave out the fill, but they leave out all of it
+        message = f"{ending}, and ends within fill: more HDUs may have followed"
+        return _fault(found, "short-block", message, trace.hdus - 1)
+    alone = found.file.blocks == 2 and last.size <= found.block_size < LARGEST_FACTOR * RECORD
+    if alone and trace.slipped is not None:
+        message = f"block 1, of {found.block_size} bytes, seems short: a header lies in the data"
+        return _fault(found, "short-block", message, trace.slipped)
+    return None
 
 
 def _tail(found: Survey, last: Block) -> int:

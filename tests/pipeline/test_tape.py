@@ -128,6 +128,10 @@ def test_fixed_blocks_are_filled_with_zeros_which_are_dropped(size, label):
     assert whole(bytes(out), codes=["special-records"]) == [A, zeros, special]
 
 
+def test_a_file_that_was_written_without_fill_is_whole():
+    assert whole(simh(unlabelled(A[:-1000])), codes=["missing-fill"]) == [A[:-1000]]
+
+
 def test_zeros_that_are_the_files_own_are_kept():
     data = B + bytes(7 * 2880)
     assert whole(simh(unlabelled(data)), codes=["trailing-fill"]) == [data]
@@ -147,7 +151,7 @@ def test_other_files_are_passed_over():
 
 def test_blocks_may_differ_in_size():
     by_hdu = [A[:2880], *blocks(A[2880:]), extension("IMAGE")]
-    assert whole(simh(unlabelled(by_hdu))) == [A + extension("IMAGE")]
+    assert whole(simh(unlabelled(by_hdu)), codes=["uneven-blocks"]) == [A + extension("IMAGE")]
     assert whole(simh(unlabelled(ragged(A))), codes=["uneven-blocks"]) == [A]
 
 

@@ -1,3 +1,4 @@
+import gc
 import re
 
 import numpy as np
@@ -67,6 +68,7 @@ def read_back(data):
         ({12: BLOCKS[11][:-30]}, "short-block", 3, "block 12 has 5730 bytes"),
         ({5: BLOCKS[4][:2880]}, "short-block", 2, "block 5 has 2880 bytes"),
         ({13: BLOCKS[12][:1000]}, "short-block", 3, "block 13, of 1000 bytes, is the last"),
+        ({13: BLOCKS[12][:-1]}, "short-block", 3, "ends within fill"),
         ({13: None}, "damaged-file", 3, "the input ends after 17280 of 20060 data bytes"),
         ({5: BLOCKS[4].replace(b"BITPIX", b"BITPIK")}, "damaged-file", 2, "no BITPIX"),
     ],
@@ -179,7 +181,7 @@ def test_data_that_may_have_slipped_says_so():
     image = simh(volume("V", section("F", spoilt({3: None}), count=13)))
     ((_, saved),), _, _ = files_of(read_tape(image, salvage=True))
     found = read_back(saved)
-    assert "its data may be out of place" in found["ONE"][1][0]
+    assert "may be out of place" in found["ONE"][1][0]
     assert found["THREE"][0] == DATA["THREE"]
 
 
@@ -225,7 +227,7 @@ async def test_salvage_from_a_drive_through_a_stage(tmp_path):
 
 def _harm(n):
     block = BLOCKS[n - 1]
-    most = len(block) - (101 if n == len(BLOCKS) else 1)  # to lose only fill is no damage
+    most = len(block) - (101 if n == len(BLOCKS) else 1)  # a file with no fill at all is whole
     harms = st.sampled_from([Bad(), Bad(block)]) | st.integers(1, most).map(
         lambda size: block[:size]
     )
@@ -253,3 +255,24 @@ def test_a_short_first_block_of_two_has_no_other_to_be_measured_by(lost):
     files, _, error = files_of(read_tape(image, salvage=True))
     assert [data for _, data in files] == [GOOD, GOOD]
     assert "(file 2)" in str(error)
+
+
+@pytest.mark.parametrize("records", [9, 28])
+def test_a_loss_as_long_as_the_next_hdu_does_not_add_up(records):
+    data = primary(axes=(records * 2880,), data=noise(records * 2880))
+    first, *others = blocks(data + extension("IMAGE", axes=(5760,), data=noise(5760)))
+    files, (warning,), _ = files_of(read_tape(between_good_files([first[:-8640], *others])))
+    assert (len(files), warning.code, warning.hdu) == (2, "short-block", 0)
+
+
+def test_files_that_were_read_leave_nothing_for_the_collector():
+    # The command line collects rarely, so a cycle for each file would grow with the tape.
+    image = simh(unlabelled(*[GOOD, spoilt({1: Bad()}), spoilt({13: None})] * 20))
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(each) is fs.Parser for each in gc.get_objects())
+        assert len(files_of(read_tape(image))[0]) == 20
+        assert sum(type(each) is fs.Parser for each in gc.get_objects()) == before
+    finally:
+        gc.enable()
