@@ -6,7 +6,7 @@ import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -28,7 +28,7 @@ def parse_size(text: str) -> int:
 
 
 def _limits(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Limits:
-    names = [field.name for field in fields(Limits)]
+    names = [each.name for each in fields(Limits)]
     chosen = {}
     for item in given:
         name, _, size = item.partition("=")
@@ -46,20 +46,52 @@ class Reading:
     limits: Limits
     quiet: bool
     warn: Callable[[FitsWarning], None]
+    live: dict[str, Any] = field(default_factory=dict)
+    """Those of `read`'s options for live streams that were given."""
 
     def read(self, source: str, **options: Any) -> Pipeline:
         from fitsstream.pipeline.pipeline import read
 
+        options = self.live | options
         return read(source, strict=self.strict, limits=self.limits, on_warning=self.warn, **options)
 
     @contextmanager
     def with_progress(self, source: str) -> Iterator[Pipeline]:
-        with progress_bar("standard input" if source == "-" else source, self.quiet) as progress:
+        label = "standard input" if source == "-" else source
+        with progress_bar(re.sub("(?<=://)[^/]*@", "", label), self.quiet) as progress:
             yield self.read(source, on_progress=progress)
+
+
+SECONDS = click.FloatRange(0, min_open=True)
+
+file_gap_option = click.option(
+    "--file-gap",
+    type=SECONDS,
+    metavar="SECONDS",
+    help="End a file after this much silence behind a complete HDU.",
+)
 
 
 def reading_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the shared options, gathered in its argument `reading`."""
+
+    @click.option("--follow", is_flag=True, help="Read a file while it grows, until it is renamed.")
+    @click.option(
+        "--idle", type=SECONDS, metavar="SECONDS", help="Stop following after so long unchanged."
+    )
+    @click.option("--resync", is_flag=True, help="Pass over damage, and report the bytes lost.")
+    @file_gap_option
+    @functools.wraps(command)
+    def wrapper(*args: Any, reading: Reading, **kwargs: Any) -> None:
+        given = {name: kwargs.pop(name) for name in ("follow", "idle", "resync", "file_gap")}
+        live = {name: value for name, value in given.items() if value}
+        command(*args, reading=replace(reading, live=live), **kwargs)
+
+    return checking_options(wrapper)
+
+
+def checking_options(command: Callable[..., None]) -> Callable[..., None]:
+    """`reading_options`, without those for live streams."""
 
     @click.option("--strict", is_flag=True, help="Make every warning an error.")
     @click.option(

@@ -20,6 +20,10 @@ class Settings:
     limits: Limits = field(default_factory=Limits)
     check_cards: bool = True
     read_ahead: int = 2
+    follow: bool = False
+    idle: float | None = None
+    resync: bool = False
+    file_gap: float | None = None
     on_warning: Callable[[FitsWarning], object] | None = None
     on_progress: Callable[[int, int | None], object] | None = None
 

@@ -91,7 +91,8 @@ class Pipeline:
 
     @property
     def _needs_loop(self) -> bool:
-        return self._origin.needs_loop or any(step.needs_loop for step in self._steps)
+        timed = self._settings.file_gap is not None
+        return timed or self._origin.needs_loop or any(step.needs_loop for step in self._steps)
 
     @asynccontextmanager
     async def _open(self, loop: bool) -> AsyncIterator[EventStream]:
@@ -199,28 +200,44 @@ def read(
     limits: Limits | None = None,
     check_cards: bool = True,
     read_ahead: int = 2,
+    follow: bool = False,
+    idle: float | None = None,
+    resync: bool = False,
+    file_gap: float | None = None,
     on_warning: Callable[[FitsWarning], object] | None = None,
     on_progress: Callable[[int, int | None], object] | None = None,
 ) -> Pipeline:
     """A pipeline that reads these sources, one after another, unpacking gzip and its kin.
 
     Args:
-        sources: Each a path, "-", bytes, an object with a blocking or async `read`, an anyio
-            stream, or a blocking or async iterable of bytes.
+        sources: Each a path, "-", a URL, bytes, an object with a blocking or async `read`, an
+            anyio stream, or a blocking or async iterable of bytes.
         strict: Make every warning an error.
         limits: Caps on what is held at once.
         check_cards: Search each header for quirks. Off, a header costs a fraction as much.
         read_ahead: How many chunks may be read before the stages ask for them.
+        follow: Read a file while it grows, until it is renamed or removed.
+        idle: With `follow`, also stop after this many seconds without growth.
+        resync: Pass over damage to the next good header, with a warning of the bytes lost.
+        file_gap: End a file after this many seconds of silence behind a complete HDU.
         on_warning: Called with each warning as it arises.
         on_progress: Called with the bytes taken from the current source, and its size if known.
     """
     if not sources:
         raise UsageError("read needs at least one source")
+    if idle is not None and not follow:
+        raise UsageError("idle says when to stop following, so it needs follow")
+    if not all(seconds is None or seconds > 0 for seconds in (idle, file_gap)):
+        raise UsageError("idle and file_gap are seconds, above 0")
     settings = Settings(
         strict=strict,
         limits=limits or Limits(),
         check_cards=check_cards,
         read_ahead=read_ahead,
+        follow=follow,
+        idle=idle,
+        resync=resync,
+        file_gap=file_gap,
         on_warning=on_warning,
         on_progress=on_progress,
     )

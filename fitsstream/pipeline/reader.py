@@ -3,7 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    aclosing,
+    asynccontextmanager,
+    closing,
+)
 from dataclasses import dataclass
 
 from fitsstream.core.errors import FitsError
@@ -40,14 +46,47 @@ class Sources:
                 if container := container_for(target):
                     events = container.source_events(target, context)
                 else:
-                    opening = endpoints.open_source(target, context.runtime)
-                    stored = await stack.enter_async_context(opening)
-                    events = reader.events(
-                        await stack.enter_async_context(prepared(stored, context))
-                    )
+                    stored = await stack.enter_async_context(_opened(target, context))
+                    source = await stack.enter_async_context(prepared(stored, context))
+                    live = context.settings.resync or context.settings.file_gap
+                    events = _live(source, reader, context) if live else reader.events(source)
                 stack.push_async_callback(events.aclose)
                 async for event in events:
                     yield event
+
+
+def _opened(target: object, context: Context) -> AbstractAsyncContextManager[ByteSource]:
+    path = None if endpoints.scheme_of(target) else endpoints.location(target)
+    if context.settings.follow and path is not None:
+        from fitsstream.transports.follow import can_follow, followed
+
+        if can_follow(path):
+            return followed(path, context.runtime, context.settings.idle)
+    return endpoints.open_source(target, context.runtime)
+
+
+async def _live(source: ByteSource, reader: Reader, context: Context) -> Events:
+    """The events of a source that may be damaged, or whose files end in silence."""
+    from fitsstream.pipeline.resync import resynced
+    from fitsstream.pipeline.splitting import Splitter
+
+    settings, files = context.settings, 0
+    async with AsyncExitStack() as stack:
+        if settings.file_gap is not None:
+            from fitsstream.transports.lulls import with_lulls
+
+            watched = with_lulls(source, context.runtime, settings.file_gap)
+            source = await stack.enter_async_context(watched)
+        if settings.resync:
+            source = await stack.enter_async_context(resynced(source, context))
+        splitter = Splitter(source, settings.limits)
+        while (file := await splitter.next_file(context.warn)) is not None:
+            async with aclosing(reader.events(file, files)) as events:
+                async for event in events:
+                    yield event
+            files += 1
+    if not files:
+        Parser(name=source.name).close()  # which says that the input is empty
 
 
 @asynccontextmanager
@@ -87,7 +126,7 @@ class Reader:
         if head.offset == self._offset and not (self._skipping and self._skip_to is None):
             self._skipping, self._skip_to = True, to
 
-    async def events(self, source: ByteSource) -> Events:
+    async def events(self, source: ByteSource, files_before: int = 0) -> Events:
         settings = self._context.settings
         parser = Parser(
             name=source.name,
@@ -95,6 +134,7 @@ class Reader:
             limits=settings.limits,
             check_cards=settings.check_cards,
         )
+        parser._files = files_before  # so that messages count the files of the whole stream
         ended = False
         while not ended:
             events = parser.feed(b"")  # raises a fault that the last chunk held, without waiting

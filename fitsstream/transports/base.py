@@ -16,6 +16,10 @@ CHUNK = 1 << 20
 """Bytes to move at a time. Much less, and hand-offs between threads dominate."""
 
 
+class Lull(Exception):
+    """Raised by the `read` of a source that is watched for silence. It can be read again."""
+
+
 class ByteSource(ABC):
     name: str
     size: int | None = None

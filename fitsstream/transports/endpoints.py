@@ -6,12 +6,27 @@ import io
 import os
 import re
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext
+from importlib import import_module
+from typing import Protocol
 
 from fitsstream.core.errors import UsageError
 from fitsstream.transports import files, packing
 from fitsstream.transports.base import ByteSink, ByteSource
 from fitsstream.transports.runtime import Runtime
+
+# The module for each scheme, which is a `_Transport` and is imported when first used.
+_SCHEMES = {"tcp": "sockets", "tls": "sockets", "unix": "sockets", "http": "http", "https": "http"}
+
+
+class _Transport(Protocol):
+    def open_source(
+        self, url: str, runtime: Runtime
+    ) -> AbstractAsyncContextManager[ByteSource]: ...
+
+    def open_sink(
+        self, url: str, runtime: Runtime, overwrite: bool
+    ) -> AbstractAsyncContextManager[ByteSink]: ...
 
 
 def location(target: object) -> str | None:
@@ -22,6 +37,12 @@ def location(target: object) -> str | None:
 def scheme_of(target: object) -> str | None:
     match = isinstance(target, str) and re.match(r"([A-Za-z][A-Za-z0-9+.-]*)://", target)
     return match[1].lower() if match else None
+
+
+def _transport(scheme: str) -> _Transport:
+    if scheme not in _SCHEMES:
+        raise UsageError(f"{scheme}:// is not supported; the schemes are {', '.join(_SCHEMES)}")
+    return import_module(f"fitsstream.transports.{_SCHEMES[scheme]}")
 
 
 def source_needs_loop(source: object) -> bool:
@@ -41,8 +62,10 @@ def sink_needs_loop(sink: object) -> bool:
 
 def open_source(target: object, runtime: Runtime) -> AbstractAsyncContextManager[ByteSource]:
     """The bytes as they are stored, wrappers and all."""
+    if isinstance(target, ByteSource):
+        return nullcontext(target)
     if scheme := scheme_of(target):
-        raise UsageError(f"{scheme}:// is not a supported source")
+        return _transport(scheme).open_source(str(target), runtime)
     if (path := location(target)) is not None:
         return files.path_source(path, runtime)
     from fitsstream.transports.objects import object_source
@@ -53,10 +76,9 @@ def open_source(target: object, runtime: Runtime) -> AbstractAsyncContextManager
 @asynccontextmanager
 async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncIterator[ByteSink]:
     """A sink that packs as the suffix of its name says, and on an event loop writes behind."""
-    path = location(target)
     async with AsyncExitStack() as stack:
         sink = await stack.enter_async_context(_plain_sink(target, runtime, overwrite))
-        if path is not None and (wrapper := packing.packing_for(path)):
+        if location(target) is not None and (wrapper := packing.packing_for(sink.name)):
             sink = await stack.enter_async_context(packing.packed(sink, wrapper, runtime))
         if runtime.has_loop:
             from fitsstream.transports.buffering import write_behind
@@ -69,7 +91,7 @@ def _plain_sink(
     target: object, runtime: Runtime, overwrite: bool
 ) -> AbstractAsyncContextManager[ByteSink]:
     if scheme := scheme_of(target):
-        raise UsageError(f"{scheme}:// is not a supported destination")
+        return _transport(scheme).open_sink(str(target), runtime, overwrite)
     if (path := location(target)) is not None:
         return files.path_sink(path, runtime, overwrite)
     from fitsstream.transports.objects import object_sink

@@ -117,6 +117,30 @@ def publish(temporary: str, target: str) -> bool:
     return True
 
 
+def write_at(fd: int, data: Bytes, offset: int) -> None:
+    """Write all of `data`, of which one call may take only a part."""
+    rest = memoryview(data)
+    while rest:
+        done = os.pwrite(fd, rest, offset)
+        rest, offset = rest[done:], offset + done
+
+
+def sync_folder(path: str | os.PathLike[str]) -> None:
+    """Make the names in a folder survive a power cut."""
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def file_sha256(path: str | os.PathLike[str]) -> str:
+    import hashlib
+
+    with os_errors("read", os.fspath(path)), open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def _exists(path: str) -> TransportError:
     return TransportError("the file exists; --overwrite (overwrite=True) replaces it", source=path)
 
