@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from fitsstream.core.errors import FitsError, FitsWarning, UsageError
@@ -169,6 +170,13 @@ class HDU(_Described):
         """All the data, in memory: an ndarray (None if there is none), or one `Batch`."""
         self._hdu._require_current()
         return self._call(lambda: self._hdu.read(raw=raw, blanks_as_nulls=blanks_as_nulls))
+
+    def to_arrow(self) -> Any:
+        """The rows as a `pyarrow.RecordBatchReader`, which streams. Needs the `arrow` extra."""
+        return import_module("fitsstream.interop.arrow").hdu_reader(self)
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> Any:
+        return self.to_arrow().__arrow_c_stream__(requested_schema)
 
 
 class HDUs:

@@ -28,6 +28,10 @@ _HOMES = {
     "pixels": "pixel_values",
     "astype": "pixel_values",
     "map_batches": "mapping",
+    "compress": "tiles",
+    "decompress": "tiles",
+    "verify": "verification",
+    "repair": "repairs",
     "tap": "callbacks",
 }
 _PYTHON_ONLY = frozenset({"tap", "map_batches"})
@@ -47,6 +51,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.mapping import map_batches as map_batches
     from fitsstream.stages.pixel_values import astype as astype
     from fitsstream.stages.pixel_values import pixels as pixels
+    from fitsstream.stages.repairs import repair as repair
     from fitsstream.stages.row_filters import gti as gti
     from fitsstream.stages.row_filters import rows as rows
     from fitsstream.stages.row_filters import where as where
@@ -54,6 +59,9 @@ if TYPE_CHECKING:
     from fitsstream.stages.selection import select as select
     from fitsstream.stages.series import concat as concat
     from fitsstream.stages.series import segment as segment
+    from fitsstream.stages.tiles import compress as compress
+    from fitsstream.stages.tiles import decompress as decompress
+    from fitsstream.stages.verification import verify as verify
 else:
     __all__ = list(_HOMES)
     __getattr__ = lazy_names(__name__, _HOMES)

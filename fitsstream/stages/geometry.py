@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator, Sequence
+from importlib import import_module
 
 import numpy as np
 
@@ -25,9 +26,12 @@ from fitsstream.stages.rewriting import changed, data_stage, image_axes
 from fitsstream.transports.base import CHUNK
 
 _RANGE = r"(?:(-?\*)|(\d+)(?::(\d+))?)(?::([1-9]\d*))?"
+_Locate = Callable[[Header, tuple[int, ...]], list[str]]
 
 
-def cutout(section: str, *, hdu: HDUNames | None = None) -> Stage:
+def cutout(
+    section: str | None = None, *, sky: str | None = None, hdu: HDUNames | None = None
+) -> Stage:
     """Cut a section out of an image, as CFITSIO does.
 
     Each axis, NAXIS1 first, takes FIRST:LAST[:STEP] from 1 with both ends, or * for all of it. A
@@ -35,11 +39,17 @@ def cutout(section: str, *, hdu: HDUNames | None = None) -> Stage:
 
     Args:
         section: The ranges, with commas between.
+        sky: Instead of a section, RA,DEC,SIZE: a square on the sky. Needs the astropy extra.
         hdu: The images to cut. The default is every image that holds the section.
 
     Example:
         fitsstream pipe cube.fits part.fits cutout '101:200,*,1:9:2'
     """
+    if section is None and sky is not None:
+        patch = import_module("fitsstream.interop.sky").parse_sky(sky)
+        return data_stage("cutout", hdu, _cutout, patch.section)
+    if section is None or sky is not None:
+        raise UsageError("cutout takes either a section or --sky")
     parts = section.replace(" ", "").removeprefix("[").removesuffix("]").split(",")
     for part in parts:
         match = re.fullmatch(_RANGE, part)
@@ -90,8 +100,9 @@ def _span(part: str, n: int, size: int) -> range:
     return range(first - 1, last - 1 + direction, direction * min(int(match[4] or 1), size))
 
 
-async def _cutout(hdu: HDUInput, parts: list[str]) -> Events:
-    axes = await image_axes(hdu, at_least=len(parts))
+async def _cutout(hdu: HDUInput, section: list[str] | _Locate) -> Events:
+    axes = await image_axes(hdu, at_least=1 if callable(section) else len(section))
+    parts = section(hdu.header, axes) if callable(section) else section
     parts = parts + ["*"] * (len(axes) - len(parts))
     spans = [
         _span(part, n, size) for n, (part, size) in enumerate(zip(parts, axes, strict=True), 1)
