@@ -84,6 +84,7 @@ class Connection(ByteSource, ByteSink):
     async def start_tls(self, context: ssl.SSLContext, server: str | None = None) -> None:
         """Shake hands: as a client of the host `server`, or without it as the server."""
         with os_errors("start TLS", self.name):
+            self._socket.getpeername()  # `wrap_socket` leaks a socket whose peer has gone
             self._socket = secure = context.wrap_socket(
                 self._socket,
                 server_side=server is None,
@@ -175,10 +176,10 @@ class Connection(ByteSource, ByteSink):
         """A reset discards what is still unsent, so give that a moment to leave."""
         with suppress(OSError), anyio.move_on_after(_PARTING):
             while self._socket.family != socket.AF_UNIX and self._unsent():
-                self._socket.getpeername()  # raises once the peer has reset
                 await anyio.sleep(0.01)
 
     def _unsent(self) -> bool:
+        self._socket.getpeername()  # raises once the connection has gone
         return any(fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4)))
 
     def close(self) -> None:

@@ -12,7 +12,6 @@ from typing import Self
 
 import anyio
 
-from fitsstream import __version__
 from fitsstream.core.errors import TransportError, UsageError, needs_extra
 from fitsstream.transports import tls
 from fitsstream.transports.base import Bytes
@@ -184,7 +183,7 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 @asynccontextmanager
 async def open_client(address: Address, token: str | None = None) -> AsyncIterator[Client]:
-    headers = {"User-Agent": f"fitsstream/{__version__}", "Accept-Encoding": "identity"}
+    headers = {"User-Agent": "fitsstream", "Accept-Encoding": "identity"}
     if token := read_token(address.token_file) if address.token_file else token:
         headers["Authorization"] = f"Bearer {token}"  # httpx drops it on a redirect to another host
     client = httpx.AsyncClient(
