@@ -1,0 +1,71 @@
+"""What `send` and `receive` share: the token, sizes, receipts on standard output, and notices."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fitsstream.cli.console import printable, say
+from fitsstream.cli.options import parse_size
+
+if TYPE_CHECKING:
+    from fitsstream.service.receipts import Receipt
+
+_VARIABLE = "FITSSTREAM_TOKEN"
+
+
+def _token(context: click.Context, option: click.Parameter, path: str | None) -> str | None:
+    from fitsstream.transports.urls import checked_token, read_token
+
+    if path is not None:
+        return read_token(path)
+    # An empty variable is a mistake, which must not leave a receiver open.
+    return checked_token(os.environ[_VARIABLE], _VARIABLE) if _VARIABLE in os.environ else None
+
+
+token_option = click.option(
+    "--token-file",
+    "token",
+    metavar="FILE",
+    callback=_token,
+    help=f"Holds the bearer token for HTTP. The default is the variable {_VARIABLE}.",
+)
+
+
+def size_option(flag: str, about: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(flag, metavar="SIZE", type=parse_size, help=about)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that the user set. The defaults are the library's."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def print_receipt(receipt: Receipt) -> None:
+    with suppress(OSError):  # a reader that has gone must not stop a transfer
+        sys.stdout.write(receipt.to_json() + "\n")
+        sys.stdout.flush()
+
+
+@contextmanager
+def notices(quiet: bool) -> Iterator[None]:
+    """Show the library's log on standard error."""
+    import logging
+
+    class Printer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            error = record.exc_info and record.exc_info[1]
+            with suppress(OSError):
+                say(printable(record.getMessage() + (f": {error!r}" if error else "")))
+
+    log, printer = logging.getLogger("fitsstream"), Printer("ERROR" if quiet else "WARNING")
+    log.addHandler(printer)
+    try:
+        yield
+    finally:
+        log.removeHandler(printer)

@@ -1,0 +1,225 @@
+"""A table on disk that is valid FITS while it grows.
+
+A flush writes its bytes where readers do not look yet, syncs them, and only then makes them count
+with one small write: the new NAXIS2. A heap must follow the last row, so a table that has one
+gains an extension at each flush instead, which the word XTENSION makes count.
+"""
+
+from __future__ import annotations
+
+import glob
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
+from time import monotonic
+from typing import Any, Self
+
+from fitsstream.core.card import CARD, Card
+from fitsstream.core.errors import UsageError, os_errors
+from fitsstream.core.events import FileStart, HDUEnd, HeaderEvent
+from fitsstream.core.header import RECORD, Header, padding
+from fitsstream.core.limits import Limits
+from fitsstream.core.roles import empty_primary
+from fitsstream.core.serializer import Serializer
+from fitsstream.data.batch import Rows
+from fitsstream.data.encode import encode_batch, named_columns, table_header
+from fitsstream.data.schema import Schema
+from fitsstream.pipeline.building import add_keywords
+from fitsstream.pipeline.table_writer import TableWriter
+from fitsstream.transports.base import CHUNK
+from fitsstream.transports.files import publish, sync_folder, write_at
+from fitsstream.transports.packing import packing_for
+
+_PRIMARY = empty_primary().to_bytes()
+_NAXIS2 = len(_PRIMARY) + 4 * CARD
+_MARK = len(b"XTENSION")
+
+
+class _File:
+    """One file of the series. It has its name only once it has valid contents."""
+
+    def __init__(self, pattern: Path, start: bytes) -> None:
+        self.end = len(start)  # of the bytes that count, without fill
+        self.count = 0  # of rows, or of extensions
+        hidden = pattern.with_name(f".{pattern.name[:40]}.{os.urandom(6).hex()}.part")
+        self._fd = os.open(hidden, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        try:
+            write_at(self._fd, start, 0)
+            os.fsync(self._fd)
+            while not publish(str(hidden), str(path := _next_path(pattern))):
+                pass
+            sync_folder(path.parent)
+        except BaseException:
+            self.close()
+            hidden.unlink(missing_ok=True)
+            raise
+        self.path = path
+
+    def extend(self, data: bytes, mark: bytes, mark_at: int) -> None:
+        """Add `data`, and make it count by writing `mark`. A failure leaves the file as it was."""
+        try:
+            write_at(self._fd, data + bytes(padding(self.end + len(data))), self.end)
+            os.fsync(self._fd)
+        except BaseException:
+            with suppress(OSError):
+                os.ftruncate(self._fd, self.end)
+                os.ftruncate(self._fd, self.end + padding(self.end))
+            raise
+        write_at(self._fd, mark, mark_at)
+        os.fsync(self._fd)
+        self.end += len(data)
+
+    def close(self) -> None:
+        os.close(self._fd)
+
+
+def _next_path(pattern: Path) -> Path:
+    numbered = re.compile(rf"{re.escape(pattern.stem)}-(\d+){re.escape(pattern.suffix)}")
+    others = pattern.parent.glob(f"{glob.escape(pattern.stem)}-*")
+    taken = [int(match[1]) for each in others if (match := numbered.fullmatch(each.name))]
+    return pattern.with_stem(f"{pattern.stem}-{max(taken, default=0) + 1:06}")
+
+
+class LiveTable:
+    """Appends batches to a series of files, each a binary table. Its calls block.
+
+    Args:
+        path: `hk.fits` gives hk-000001.fits and so on, numbered on from any that are there.
+        name: The table's EXTNAME.
+        header: Further keywords for the table.
+        units: TUNITn, by column name.
+        formats: TFORMn, by column name. Otherwise the first batch decides.
+        max_size: Start a new file rather than go past this many bytes.
+        max_seconds: Start a new file for rows that come this long after the first of the last.
+        on_finished: Called with the path of each file when no more will be added to it.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        name: str | None = None,
+        header: Header | Mapping[str, Any] | None = None,
+        units: Mapping[str, str] | None = None,
+        formats: Mapping[str, str] | None = None,
+        max_size: int | None = None,
+        max_seconds: float | None = None,
+        on_finished: Callable[[Path], object] | None = None,
+    ) -> None:
+        if packing_for(os.fspath(path)):
+            raise UsageError("a live table is changed in place, so it cannot be packed")
+        if any(each is not None and each <= 0 for each in (max_size, max_seconds)):
+            raise UsageError("max_size and max_seconds must be above 0")
+        self._pattern = Path(path)
+        self._name, self._keywords, self._units, self._formats = name, header, units, formats
+        self._max_size = max_size or math.inf
+        self._max_seconds = max_seconds or math.inf
+        self._on_finished = on_finished
+        self._table: tuple[Header, Schema] | None = None
+        self._file: _File | None = None
+        self._waiting: list[Rows] = []
+        self._waiting_bytes = 0
+        self._since: float | None = None  # when the first row of the current file came
+        self._closed = False
+
+    @property
+    def path(self) -> Path | None:
+        """The file that is growing, if one has been started."""
+        return None if self._file is None else self._file.path
+
+    def append(self, batch: Any) -> None:
+        """Add a mapping of columns, a structured array or a `Batch`. A MiB of them is flushed."""
+        if self._closed:
+            raise UsageError("the live table is closed")
+        if self._table is None:
+            header = table_header(named_columns(batch), self._formats, self._units)
+            if self._name:
+                header["EXTNAME"] = self._name
+            self._table = add_keywords(header, self._keywords), Schema.of(header)
+        rows = encode_batch(self._table[1], batch, rounded=self._formats or ())
+        if self._is_due():
+            self.flush()
+        if len(rows):
+            self._since = self._since or monotonic()
+            self._waiting.append(rows)
+            self._waiting_bytes += rows.data.size + rows.heap.size
+        if self._waiting_bytes >= CHUNK:
+            self.flush()
+
+    def flush(self) -> None:
+        """Make every row so far part of a valid file, and safe from a kill or a power cut."""
+        with os_errors("write", str(self.path or self._pattern)):
+            while self._waiting:
+                rows = Rows.joined(self._waiting)
+                done = self._add_extension(rows) if rows.spans else self._add_rows(rows)
+                self._waiting = [rows.take(slice(done, None))] if done < len(rows) else []
+                if self._waiting:
+                    self._finish()
+                    self._since = monotonic()
+        self._waiting_bytes = 0
+        if self._is_due():
+            self._finish()
+
+    def _is_due(self) -> bool:
+        return self._since is not None and monotonic() - self._since >= self._max_seconds
+
+    def _add_rows(self, rows: Rows) -> int:
+        """Write as many as the file has room for, and at least one to a file."""
+        assert self._table is not None
+        header, schema = self._table
+        file = self._file = self._file or _File(self._pattern, _PRIMARY + header.to_bytes())
+        count = len(rows)
+        if schema.width and math.isfinite(self._max_size):
+            room = int(self._max_size) // RECORD * RECORD - file.end
+            count = min(count, max(room // schema.width, int(not file.count)))
+        if count:
+            card = Card("NAXIS2", file.count + count).to_bytes()
+            file.extend(rows.data[:count].tobytes(), card, _NAXIS2)
+            file.count += count
+        return count
+
+    def _add_extension(self, rows: Rows) -> int:
+        """Write all the rows; or none, if they belong in the next file."""
+        assert self._table is not None
+        file = self._file = self._file or _File(self._pattern, _PRIMARY)
+        header = self._table[0].copy()
+        header["EXTVER"] = file.count + 1
+        hdu = _extension(header, rows)
+        if file.count and file.end + len(hdu) > self._max_size:
+            return 0
+        file.extend(bytes(_MARK) + hdu[_MARK:], hdu[:_MARK], file.end)
+        file.count += 1
+        return len(rows)
+
+    def _finish(self) -> None:
+        file, self._file, self._since = self._file, None, None
+        if file is not None:
+            file.close()
+            if self._on_finished is not None:
+                self._on_finished(file.path)
+
+    def close(self) -> None:
+        """Flush, and finish the last file."""
+        self._closed = True
+        try:
+            self.flush()
+        finally:
+            self._finish()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _extension(header: Header, rows: Rows) -> bytes:
+    serializer = Serializer()
+    for event in (FileStart(), HeaderEvent(empty_primary()), HDUEnd()):
+        serializer.feed(event)
+    with closing(TableWriter(header, Limits(), len(rows))) as writer:
+        events = [*writer.start(), *writer.add(rows), *writer.finish()]
+    return b"".join(map(serializer.feed, events))

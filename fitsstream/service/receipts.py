@@ -1,0 +1,91 @@
+"""What became of a file: the line in the log, and the reply to its sender."""
+
+from __future__ import annotations
+
+import errno
+import json
+import logging
+from dataclasses import asdict, dataclass, field, fields
+from datetime import UTC, datetime
+from typing import Any
+
+from fitsstream.core.errors import FitsError, FormatError, LimitError, StageError, TransportError
+
+log = logging.getLogger("fitsstream")
+"""For what leaves no receipt: a sender turned away, a retry, a stage that raised."""
+
+VERSION = 1
+"""Of everything that a receiver stores. Fields may be added within a version."""
+
+ACCEPTED = ("stored", "duplicate", "consumed")
+REFUSED = ("quarantined", "discarded")
+RECEIPT_HEADER = "Fitsstream-Receipt"
+"""Carries the receipt in those replies of tus that may have no body."""
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Receipt:
+    """`bytes` and `sha256` are of what arrived; `stored_sha256` is of what is in the folder."""
+
+    version: int = VERSION
+    time: str = field(default_factory=_now)
+    status: str
+    name: str | None = None
+    peer: str | None = None
+    bytes: int = 0
+    hdus: int = 0
+    sha256: str | None = None
+    stored_sha256: str | None = None
+    keywords: dict[str, Any] = field(default_factory=dict)
+    warnings: list[dict[str, Any]] = field(default_factory=list)
+    error: str | None = None
+    quarantine: str | None = None
+
+    @property
+    def accepted(self) -> bool:
+        return self.status in ACCEPTED
+
+    def to_json(self) -> str:
+        """One line of ASCII."""
+        return json.dumps(asdict(self), allow_nan=False).replace("\x7f", r"\u007f")
+
+
+def receipt_from(text: str | None) -> Receipt | None:
+    """None for anything that is not a receipt."""
+    try:
+        record = json.loads(text or "")
+        return Receipt(**{f.name: record[f.name] for f in fields(Receipt) if f.name in record})
+    except (ValueError, TypeError):
+        return None
+
+
+class Refusal(TransportError):
+    """The receiver will not have it. `status` says so in HTTP's terms."""
+
+    def __init__(self, status: int, message: str, **headers: str) -> None:
+        super().__init__(message)
+        self.status = status
+        self.headers = {name.replace("_", "-"): value for name, value in headers.items()}
+
+
+def http_status(error: BaseException) -> int:
+    if isinstance(error, Refusal):
+        return error.status
+    if isinstance(error, LimitError):
+        return 413
+    if isinstance(error, FormatError | StageError):
+        return 422
+    full = getattr(error.__cause__, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return 507 if full else 500
+
+
+def reason_for(error: BaseException) -> str:
+    if isinstance(error, FitsError):
+        return str(error)
+    if isinstance(error, Exception):
+        return f"{type(error).__name__}: {error}"
+    return "the receiver stopped before the file was complete"

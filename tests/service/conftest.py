@@ -1,0 +1,9 @@
+import pytest
+
+from fitsstream.transports import webclient
+
+
+@pytest.fixture(autouse=True)
+def brisk(monkeypatch):
+    monkeypatch.setattr(webclient, "_FIRST_PAUSE", 0.01)
+    monkeypatch.delenv("FITSSTREAM_TOKEN", raising=False)
