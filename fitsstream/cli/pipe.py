@@ -18,8 +18,8 @@ def pipe(src: str, dst: str, overwrite: bool, stages: Stage, reading: Reading) -
     """Copy SRC to DST through a chain of stages.
 
     Each is a path, - for standard input or output, or a tcp://, tls://, unix:// or http(s):// URL;
-    tcp://:9000#listen waits for one peer. A packed SRC is recognised by its bytes,
-    and DST is packed if it ends in .gz, .bz2, .xz, .zz or .Z.
+    tcp://:9000#listen waits for one peer. A packed SRC is recognised by its bytes, and DST is
+    packed if it ends in .gz, .bz2, .xz, .zz or .Z.
 
     \b
     Example:

@@ -99,11 +99,13 @@ class _File(ByteSource):
                 if not self._held:
                     raise
                 if self._between:  # the next file had begun, so this one is whole
-                    return self._end_here()
+                    self._end_here()
                 out, self._held = self._held, b""
                 break
             out = self._divide(chunk) if chunk else self._end_here()
         self._given += len(out)
+        if self._over and self._parser is not None:
+            self._parser._steps.close()  # suspended, it is a cycle that holds on to a whole chunk
         return out
 
     def _end_here(self) -> bytes:

@@ -44,6 +44,8 @@ async def _serve(connection: Connection, listener: Listener, site: Site) -> None
                 with site.between_files(), anyio.move_on_after(None if admitted else 1):
                     await connection.start_tls(listener.tls)
             if not admitted:
+                with anyio.move_on_after(1):  # a reset any sooner would fail the peer's connect
+                    await connection.read()
                 raise site.busy()
             failure = await _take_files(connection, site)
         except FitsError as error:

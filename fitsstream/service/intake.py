@@ -30,7 +30,7 @@ from fitsstream.service.names import unique_stem, with_digest
 from fitsstream.service.receipts import Receipt, Refusal, http_status, log, reason_for
 from fitsstream.service.site import PIECE, Site, uncancelled
 from fitsstream.transports import packing
-from fitsstream.transports.base import Bytes, ByteSink, ByteSource
+from fitsstream.transports.base import Bytes, ByteSink, ByteSource, Sliced
 from fitsstream.transports.files import file_sha256
 from fitsstream.transports.looped import open_runtime
 
@@ -105,25 +105,18 @@ async def recording(source: ByteSource, site: Site, name: str | None) -> AsyncIt
         yield _Recording(source, part, site)
 
 
-class Rationed(ByteSource):
+class Rationed(Sliced):
     """Gives packed bytes in smaller pieces, so that they are about a share once unpacked."""
 
-    buffered = True
-
     def __init__(self, source: ByteSource, site: Site) -> None:
-        self.name = source.name
-        self._source = source
+        super().__init__(source)
         self._site = site
-        self._rest = memoryview(b"")
         self._packed: bool | None = None
 
-    async def read(self) -> Bytes:
-        rest = self._rest or memoryview(await self._source.read())
+    def _most(self, waiting: memoryview) -> int:
         if self._packed is None:
-            self._packed = rest[:1] != b"S"
-        size = self._site.share() // 8 if self._packed else len(rest)
-        self._rest = rest[size:]
-        return rest[:size]
+            self._packed = waiting[:1] != b"S"
+        return self._site.share() // 8 if self._packed else len(waiting)
 
 
 class _PartSink(ByteSink):

@@ -12,7 +12,7 @@ import anyio
 from anyio.to_thread import run_sync
 
 from fitsstream.core.errors import TransportError, os_errors
-from fitsstream.transports.base import CHUNK, Bytes, ByteSource
+from fitsstream.transports.base import CHUNK, Bytes, ByteSource, Sliced
 
 _FILE_REQUEST = 64 * CHUNK  # the receiver syncs after each, and says if it has had enough
 _STREAM_REQUEST = 8 * CHUNK  # held in memory until the receiver has synced it
@@ -40,18 +40,16 @@ class Pace:
         self._report(self._done)
 
 
-class Paced(ByteSource):
-    buffered = True
-
+class Paced(Sliced):
     def __init__(self, source: ByteSource, pace: Pace) -> None:
-        self.name = source.name
-        self._source = source
+        super().__init__(source)
         self._pace = pace
-        self._rest = memoryview(b"")
+
+    def _most(self, waiting: memoryview) -> int:
+        return self._pace.piece
 
     async def read(self) -> Bytes:
-        rest = self._rest or memoryview(await self._source.read())
-        piece, self._rest = rest[: self._pace.piece], rest[self._pace.piece :]
+        piece = await super().read()
         await self._pace.spend(len(piece))
         self._pace.advance(len(piece))
         return piece

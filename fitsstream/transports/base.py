@@ -37,6 +37,26 @@ class ByteSource(ABC):
         return 0
 
 
+class Sliced(ByteSource):
+    """Another source, in pieces no larger than a subclass says."""
+
+    buffered = True
+
+    def __init__(self, source: ByteSource) -> None:
+        self.name = source.name
+        self._source = source
+        self._rest = memoryview(b"")
+
+    @abstractmethod
+    def _most(self, waiting: memoryview) -> int: ...
+
+    async def read(self) -> Bytes:
+        rest = self._rest or memoryview(await self._source.read())
+        size = self._most(rest)
+        self._rest = rest[size:]
+        return rest[:size]
+
+
 class ByteSink(ABC):
     name: str
     seekable = False

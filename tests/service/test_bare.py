@@ -1,11 +1,13 @@
 """The receiver's tcp, tls and unix sockets, and what is common to every way in."""
 
+import gc
 import gzip
 import os
 import re
 import socket
 import subprocess
 import threading
+import tracemalloc
 
 import anyio
 import pytest
@@ -134,6 +136,20 @@ def test_a_stale_checksum_is_a_warning_unless_strict(scheme, tmp_path):
     assert [data for data, _ in site.quarantined()] == [stale]
 
 
+def test_a_long_connection_leaves_nothing_for_the_garbage_collector(tmp_path):
+    with receiving(tmp_path, TCP) as site:
+        deliver(site.url, A)
+        gc.disable()
+        tracemalloc.start()
+        try:
+            assert deliver(site.url, *[A] * 40) == ASSENT
+            held = tracemalloc.get_traced_memory()[0]
+        finally:
+            tracemalloc.stop()
+            gc.enable()
+    assert held < 10 * len(A)
+
+
 def test_a_template_names_files_and_never_leaves_the_folder(tmp_path):
     m31, other = frame(1, OBJECT="M 31"), frame(1, size=99, OBJECT="M 31")
     sly = frame(2, OBJECT="../../x")
@@ -248,6 +264,7 @@ def test_the_limits_refuse_clearly(tmp_path):
         first.sendall(A[:100])
         until(site.unfinished)
         with connect(site.url) as second:
+            second.sendall(b"S")
             assert ending(second) == (
                 b"fitsstream: error: the receiver is at its limit of 1 connections\n",
                 False,
