@@ -14,7 +14,7 @@ from fitsstream.pipeline.hdus import HDU
 def chosen_hdus(reading: Reading, source: str, names: str | None) -> Iterator[HDU]:
     selection = Selection(() if names is None else parse_hdus(names))
     with reading.read(source).hdus() as hdus:
-        yield from (hdu for hdu in hdus if selection(hdu._input.head))
+        yield from (hdu for hdu in hdus if selection(hdu._stored.head))
     if message := selection.missing():
         reading.warn(FitsWarning("no-such-hdu", message, source))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from functools import partial
 
 import click
 
@@ -16,6 +17,8 @@ from fitsstream.cli.options import (
     reading_options,
     sources_argument,
 )
+from fitsstream.core.errors import FitsWarning
+from fitsstream.core.events import HeaderEvent
 from fitsstream.core.layout import Kind
 from fitsstream.core.selector import hdu_label
 from fitsstream.core.summary import Summary, summarize
@@ -32,12 +35,19 @@ _LIVE_WIDTHS = (3, 12, 8, 26, 8, 10)
 def info(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Reading) -> None:
     """List the HDUs, one line each.
 
-    A shape has NAXIS1 first, and BYTES counts data and heap.
+    A shape has NAXIS1 first, and BYTES counts data and heap. A tile-compressed HDU is listed as
+    what it holds, with its algorithm and the bytes that it takes in the file.
 
     \b
     Example:
       fitsstream info events.fits.gz
     """
+
+    def warn(source: str, head: HeaderEvent, code: str, message: str) -> None:
+        warning = FitsWarning(code, message, source, head.index, head.offset)
+        if reading.strict:
+            raise warning.as_error()
+        reading.warn(warning)
 
     def report(source: str) -> None:
         live = is_live(source)
@@ -46,16 +56,24 @@ def info(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Read
             print(f"# {printable(source)}")
         try:
             for head in headers(reading, source, hdu):
-                summary = summarize(head)
+                summary = summarize(head, partial(warn, source, head))
                 if as_json:
-                    print_json({"file": source, **asdict(summary)})
+                    print_json({"file": source, **_record(summary)})
                 else:
-                    about = hdu_label(head), summary.kind, _shape(summary), summary.type
+                    about = hdu_label(head), summary.kind, _shape(summary), _type(summary)
                     table.add([str(head.index), *(x or "-" for x in about), str(summary.bytes)])
         finally:
             table.flush()
 
     raise click.exceptions.Exit(for_each(sources, report))
+
+
+def _record(summary: Summary) -> dict[str, object]:
+    return {key: value for key, value in asdict(summary).items() if value or key != "compression"}
+
+
+def _type(summary: Summary) -> str:
+    return f"{summary.type} ({summary.compression})" if summary.compression else summary.type
 
 
 def _shape(summary: Summary) -> str:

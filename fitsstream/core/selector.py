@@ -14,12 +14,27 @@ from fitsstream.core.layout import Kind
 
 HDUNames: TypeAlias = int | str | Iterable[int | str]
 
+NAMELESS_TILES = "COMPRESSED_IMAGE"
+"""The EXTNAME that a compressor gives to an image without one."""
+
 _LISTED = 12
+
+
+def held_kind(head: HeaderEvent) -> Kind | None:
+    """What a tile-compressed HDU holds; None for any other HDU."""
+    if head.layout.kind is not Kind.BINTABLE:
+        return None
+    if head.header.get("ZIMAGE") is True:
+        return Kind.IMAGE
+    return Kind.BINTABLE if head.header.get("ZTABLE") is True else None
 
 
 def hdu_name(head: HeaderEvent) -> str:
     """EXTNAME, or what stands in for it; empty for an extension that has none."""
     name = text(head.header, "EXTNAME") or text(head.header, "HDUNAME")
+    if name == NAMELESS_TILES:  # some give it as well as the image's own
+        names = [card.value for card in head.header.cards if card.keyword == "EXTNAME"]
+        name = str(names[-1]).strip() if names else name
     return name or ("" if head.index else "PRIMARY")
 
 
@@ -43,8 +58,7 @@ class Term:
         if self.index is not None:
             return head.index == self.index
         if self.kind is not None:
-            tiled = self.kind is Kind.IMAGE and head.header.get("ZIMAGE") is True
-            return tiled or head.layout.kind is self.kind
+            return (held_kind(head) or head.layout.kind) is self.kind
         name = hdu_name(head).upper()
         if name == self.spelling.upper() or (self.name == "PRIMARY" and not head.index):
             return True
@@ -98,7 +112,8 @@ class Selection:
     def __call__(self, head: HeaderEvent) -> bool:
         self._count += 1
         if self._count <= _LISTED:
-            self._seen.append(f"{head.index} {hdu_label(head)} ({head.layout.kind})")
+            kind = held_kind(head) or head.layout.kind
+            self._seen.append(f"{head.index} {hdu_label(head)} ({kind})")
         matched = [term for term in self._terms if term.matches(head)]
         if matched and self._unmatched:
             self._unmatched = [term for term in self._unmatched if term not in matched]

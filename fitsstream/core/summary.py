@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.keywords import integer, number
 from fitsstream.core.layout import BITPIX_TYPES, Kind
-from fitsstream.core.selector import hdu_name
+from fitsstream.core.selector import hdu_name, held_kind
 
 # Section 5.2.5: these offsets change the sign convention and nothing else.
 OFFSET_TYPES = {
@@ -32,6 +33,8 @@ class Summary:
     type: str
     bytes: int
     offset: int
+    compression: str | None = None
+    """The algorithms of a tile-compressed HDU, whose `bytes` are those in the file."""
 
 
 def _pixel_type(header: Header, bitpix: int) -> str:
@@ -43,7 +46,20 @@ def _pixel_type(header: Header, bitpix: int) -> str:
     return f"scaled {BITPIX_TYPES[bitpix]}"
 
 
-def summarize(head: HeaderEvent) -> Summary:
+def summarize(head: HeaderEvent, warn: Callable[[str, str], object] | None = None) -> Summary:
+    """A tile-compressed HDU is described as what it holds."""
+    stored = _as_stored(head)
+    if held_kind(head) is None:
+        return stored
+    from fitsstream.core.tile_headers import codec_names, readable_head
+
+    if (held := readable_head(head, warn)) is None:
+        return stored
+    compression = "+".join(codec_names(head.header))
+    return replace(_as_stored(held), name=stored.name, bytes=stored.bytes, compression=compression)
+
+
+def _as_stored(head: HeaderEvent) -> Summary:
     header, layout = head.header, head.layout
     shape: tuple[int, ...] | None = layout.axes
     rows = columns = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, AsyncExitStack
 from dataclasses import replace
 from typing import TypeVar
@@ -13,6 +13,7 @@ from fitsstream.core.errors import FitsWarning, LimitError, StageError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
+from fitsstream.core.selector import held_kind
 from fitsstream.data.scaling import Array, Scaling
 from fitsstream.pipeline.stream import EventStream
 from fitsstream.transports.base import CHUNK
@@ -38,6 +39,7 @@ class HDUInput:
         self._held: DataEvent | HeapEvent | None = None
         self._skipped = False
         self._warned: set[str] = set()
+        self._watchers: list[Callable[[Event], object]] = []
         self._owned = AsyncExitStack()
 
     @property
@@ -77,25 +79,40 @@ class HDUInput:
         self._skipped = True
         self._stream.skip(self.head, to)
 
+    def narrow(self, section: Sequence[range]) -> None:
+        """Advise that only these pixels along each axis will be used. The others may be wrong."""
+
+    def watch(self, watcher: Callable[[Event], object]) -> None:
+        """Show it each further event, whoever pulls it."""
+        self._watchers.append(watcher)
+
+    async def unpacked(self) -> HDUInput:
+        """The image or table that a tile-compressed HDU holds. Any other HDU is itself."""
+        if held_kind(self.head) is None:
+            return self
+        from fitsstream.core.tile_headers import readable_head
+        from fitsstream.pipeline.tile_input import HeldInput
+
+        await self.settle()
+        held = readable_head(self.head, self.warn)
+        return self if held is None else HeldInput(self, held)
+
     async def next(self) -> DataEvent | HeapEvent | None:
         """The next piece of data or heap; None once the HDU has ended."""
         held, self._held = self._held, None
         if held is not None or self.end is not None:
             return held
         event = await anext(self._events, None)
-        if isinstance(event, DataEvent | HeapEvent):
-            if (
-                type(event.data) is not memoryview
-                or event.data.format != "B"
-                or event.data.ndim != 1
-            ):
-                return replace(event, data=memoryview(bytes(event.data)))
-            return event
-        if not isinstance(event, HDUEnd):
+        if not isinstance(event, DataEvent | HeapEvent | HDUEnd):
             found = "the end of the events" if event is None else type(event).__name__
             raise StageError(f"expected data or HDUEnd, found {found}")
-        self.end = event
-        return None
+        if isinstance(event, HDUEnd):
+            self.end = event
+        elif type(event.data) is not memoryview or event.data.format != "B" or event.data.ndim != 1:
+            event = replace(event, data=memoryview(bytes(event.data)))
+        for watcher in self._watchers:
+            watcher(event)
+        return None if isinstance(event, HDUEnd) else event
 
     async def drain(self) -> HDUEnd:
         """Pass over whatever is left."""

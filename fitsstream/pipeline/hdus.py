@@ -27,7 +27,9 @@ from fitsstream.pipeline.table_reader import read_rows
 class _Described:
     """What an HDU says of itself before its data is read."""
 
+    _stored: HDUInput
     _input: HDUInput
+    """The same, or what its tiles hold."""
 
     @property
     def index(self) -> int:
@@ -41,7 +43,7 @@ class _Described:
 
     @property
     def name(self) -> str:
-        return hdu_name(self._input.head)
+        return hdu_name(self._stored.head)
 
     @property
     def kind(self) -> Kind:
@@ -58,8 +60,8 @@ class _Described:
 class AsyncHDU(_Described):
     """One HDU of a stream. Its data can be read once, before the next HDU is asked for."""
 
-    def __init__(self, source: HDUInput) -> None:
-        self._input = source
+    def __init__(self, stored: HDUInput) -> None:
+        self._stored = self._input = stored
         self._unread = True
         self._passed = False
 
@@ -130,27 +132,29 @@ class AsyncHDUs:
 
     async def __anext__(self) -> AsyncHDU:
         if self._current is not None:
-            await self._current._input.drain()
+            await self._current._stored.drain()
             await self._close()
         while not isinstance(event := await anext(self._events), HeaderEvent):
             pass
-        self._current = AsyncHDU(HDUInput(event, self._events))
+        hdu = self._current = AsyncHDU(HDUInput(event, self._events))
         if event.layout.kind is Kind.IMAGE:
-            await self._current._input.settle()
-        return self._current
+            await hdu._stored.settle()
+        elif self._decompress:
+            hdu._input = await hdu._stored.unpacked()
+        return hdu
 
     async def _close(self) -> None:
         hdu, self._current = self._current, None
         if hdu is not None:
             hdu._passed = True
-            await hdu._input.runtime.close(hdu._input)
+            await hdu._stored.runtime.close(hdu._stored)
 
 
 class HDU(_Described):
     """The blocking twin of `AsyncHDU`."""
 
     def __init__(self, hdu: AsyncHDU, call: Call) -> None:
-        self._input = hdu._input
+        self._stored, self._input = hdu._stored, hdu._input
         self._hdu = hdu
         self._call = call
 

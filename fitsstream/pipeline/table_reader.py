@@ -50,6 +50,7 @@ async def read_rows(
     keep: Callable[[Rows], Array] | None = None,
     arrays: Collection[int] | None = None,
     decoding: bool = True,
+    seek: bool = False,
 ) -> AsyncGenerator[Rows, None]:
     """Batches of rows that hold their own heap arrays.
 
@@ -57,6 +58,7 @@ async def read_rows(
         keep: Gives the positions of the rows to keep, before their arrays are fetched.
         arrays: The numbers of the heap columns to fetch; by default, all of them.
         decoding: Size the batches for arrays that are unshared, as decoding leaves them.
+        seek: Let the source pass over the parts of the heap that no kept row needs.
     """
     wanted = [c.number for c in schema.heap_columns if arrays is None or c.number in arrays]
     if not wanted:
@@ -74,6 +76,8 @@ async def read_rows(
     pending = next(batches, None)
     while pending is not None:
         rows, reach, floor = pending
+        if seek and waiting.received < floor < reach:
+            hdu.skip(hdu.layout.data_size + hdu.layout.gap_size + floor)
         while waiting.received < reach:
             event = await hdu.next()
             if event is None and hdu.end and hdu.end.fill and _overrun(hdu):
@@ -83,6 +87,8 @@ async def read_rows(
             if not isinstance(event, HeapEvent):
                 raise FormatError(f"the heap ends early, after {waiting.received} bytes")
             if not event.gap:
+                if seek and event.offset > waiting.received:
+                    waiting.received = event.offset
                 waiting.receive(event.data, floor)
         yield rows.fetched(waiting.read, rows.start)
         pending = next(batches, None)

@@ -12,12 +12,14 @@ from contextlib import closing
 
 import numpy as np
 
+from fitsstream.core.checksum import fold, seal
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header
 from fitsstream.core.keywords import discard
 from fitsstream.core.layout import Kind
 from fitsstream.core.limits import Limits
 from fitsstream.data.batch import Rows
+from fitsstream.data.checksum import DataSum
 from fitsstream.data.encode import with_descriptors
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import Schema
@@ -33,17 +35,24 @@ class TableWriter:
     """Call `start`, then `add` for each batch, then `finish`, and pass on the events they give.
 
     With `count`, the header is final from the start. With `hold`, nothing comes before `finish`.
+    A `summed` table is held too, and gets DATASUM and CHECKSUM.
     """
 
     def __init__(
-        self, header: Header, limits: Limits, count: int | None = None, hold: bool = False
+        self,
+        header: Header,
+        limits: Limits,
+        count: int | None = None,
+        hold: bool = False,
+        summed: bool = False,
     ) -> None:
         self.rows = 0
         self._header = header.copy()
         self._schema = Schema.of(header)
         self._count = count
         self._longest = {column.number: 0 for column in self._schema.heap_columns}
-        self._hold = hold or bool(self._longest)
+        self._hold = hold or summed or bool(self._longest)
+        self._heap_sum = DataSum() if summed else None
         self._rows, self._heap = Spool(limits.spool), Spool(limits.spool)
         if self._schema.kind is not Kind.GROUPS:
             discard(self._header, "THEAP")
@@ -73,6 +82,8 @@ class TableWriter:
                 each[each[:, 0] == 0, 1] = 0
             self._rows.append(np.hstack([rows.data, *(s.view(np.uint8) for s in spans)]).tobytes())
             self._heap.append(rows.heap.data)
+            if self._heap_sum is not None:
+                self._heap_sum.update(rows.heap.data)
         return []
 
     def finish(self) -> Iterator[Event]:
@@ -85,15 +96,28 @@ class TableWriter:
             wide = max(self._heap.size, *self._longest.values()) > _P_LIMIT
             header["PCOUNT"] = self._heap.size
             final = with_descriptors(header, self._schema, self._longest, wide)
+        if self._heap_sum is not None:
+            self._seal(header, final, self._heap_sum.value)
         yield HeaderEvent(header)
-        size = self._schema.width + 16 * len(self._longest)
-        for chunk in self._rows.chunks(max(1, CHUNK // size) * size) if size else ():
-            yield from data_events(
-                self._final_rows(np.frombuffer(chunk, "u1").reshape(-1, size), final)
-            )
+        yield from self._row_events(final)
         for number, chunk in enumerate(self._heap.chunks()):
             yield HeapEvent(memoryview(chunk), number * CHUNK)
         yield HDUEnd()
+
+    def _seal(self, header: Header, final: Schema, heap_sum: int) -> None:
+        rows = DataSum()
+        for event in self._row_events(final):
+            rows.update(event.data)
+        # A heap that starts inside a word has the same sum, rotated.
+        total = fold(rows.value + (heap_sum << 8 * (-self.rows * final.width % 4)))
+        header.set("DATASUM", str(total), "data unit checksum")
+        seal(header, total)
+
+    def _row_events(self, final: Schema) -> Iterator[DataEvent]:
+        size = self._schema.width + 16 * len(self._longest)
+        for chunk in self._rows.chunks(max(1, CHUNK // size) * size) if size else ():
+            held = np.frombuffer(chunk, np.uint8).reshape(-1, size)
+            yield from data_events(self._final_rows(held, final))
 
     def _final_rows(self, held: Array, final: Schema) -> Array:
         """Rows as they were held, with true descriptors in place of the old ones."""

@@ -109,6 +109,8 @@ async def _cutout(hdu: HDUInput, section: list[str] | _Locate) -> Events:
     ]
     sampling = [wcs.Sampling(span.start + 1, span.step) for span in spans]
     yield HeaderEvent(_resampled(hdu, list(map(len, spans)), sampling))
+    if list(map(len, spans)) != list(axes):
+        hdu.narrow(spans)
     if len(axes) == 1:  # as a column of one-pixel rows, so that it need not fit in memory
         axes, spans = (1, *axes), [range(1), *spans]
     output = _cut_rows(hdu, axes, spans)

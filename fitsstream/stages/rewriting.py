@@ -1,7 +1,8 @@
 """What the data stages share: finding the HDUs that a stage fits, and passing on the rest.
 
 A data stage is a plan: an async generator from one HDUInput to the events that replace it. It
-checks the header first, and raises MisfitError if this HDU is not for it.
+checks the header first, and raises MisfitError if this HDU is not for it. In place of a
+tile-compressed HDU it is given what that holds; if that does not fit, the tiles pass untouched.
 """
 
 from __future__ import annotations
@@ -129,7 +130,7 @@ async def _rewrite(
             continue
         hdu, seen = HDUInput(event, events), True
         try:
-            output = hdu.own(plan(hdu, *args))
+            output = hdu.own(plan(await hdu.unpacked(), *args))
             try:
                 first, fitted = await anext(output), True
             except MisfitError as misfit:

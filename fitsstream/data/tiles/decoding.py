@@ -1,0 +1,151 @@
+"""The rows of a compressed image as its stored pixels (FITS 4.0 sections 10.1 and 10.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fitsstream.core.errors import FormatError
+from fitsstream.core.header import Header
+from fitsstream.core.keywords import integer, number, text
+from fitsstream.core.tile_headers import codec_parameters, is_quantized
+from fitsstream.data.batch import Rows
+from fitsstream.data.fields import array_sizes, decode_field
+from fitsstream.data.scaling import Array, Scaling
+from fitsstream.data.schema import Column, Schema
+from fitsstream.data.tiles import quantizing
+from fitsstream.data.tiles.codecs import Gzip, codec_named
+from fitsstream.data.tiles.geometry import Tile
+
+# A tile is in the first of these that is not empty.
+CODED, GZIPPED, PLAIN = "COMPRESSED_DATA", "GZIP_COMPRESSED_DATA", "UNCOMPRESSED_DATA"
+_METHODS = ("", "NONE", "NO_DITHER", "SUBTRACTIVE_DITHER_1", "SUBTRACTIVE_DITHER_2")
+
+
+def cells(rows: Rows, column: Column) -> list[memoryview]:
+    """The heap bytes of each row, whatever scaling the column claims."""
+    counts, starts = rows.spans[column.number].T
+    ends, heap = starts + array_sizes(counts, column), rows.heap.data
+    return [heap[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
+
+
+class ImageDecoder:
+    """Checks the header once. After that, any number of threads may call `decode`."""
+
+    def __init__(self, stored: Header, schema: Schema, scaling: Scaling, thorough: bool) -> None:
+        found = {name: schema.find(name) for name in (CODED, GZIPPED, PLAIN)}
+        self.columns = {name: each for name, each in found.items() if each in schema.heap_columns}
+        if not self.columns:
+            raise FormatError(f"a compressed image needs a variable-length column {CODED}")
+        self._dtype, self._blank = scaling.stored, scaling.null
+        name, parameters = text(stored, "ZCMPTYPE").upper(), codec_parameters(stored)
+        self._codec = codec_named(name, max(4, self._dtype.itemsize), parameters, thorough)
+        # Lossy HCOMPRESS can overshoot the range of the type.
+        self._clipped = name == "HCOMPRESS_1"
+        # PLIO has no negative numbers, so CFITSIO gives it unsigned pixels without their offset.
+        unsigned = name == "PLIO_1" and self._dtype == ">i2" and scaling.zero == 1 << 15
+        self._offset = 1 << 15 if unsigned else 0
+
+        self._method = text(stored, "ZQUANTIZ").upper()
+        self._quantized = is_quantized(stored)
+        if self._quantized and self._method not in _METHODS:
+            raise FormatError(f"ZQUANTIZ is {self._method!r}, which the standard does not define")
+        self._holds_floats = self._dtype.kind == "f" and not self._quantized
+        self._holds_floats &= self._method == "NONE" or name.startswith(("GZIP", "NOCOMPRESS"))
+        self._seed = 1 if (seed := integer(stored, "ZDITHER0")) is None else seed
+        self._keywords = {
+            "ZSCALE": 1 if (scale := number(stored, "ZSCALE")) is None else scale,
+            "ZZERO": number(stored, "ZZERO") or 0,
+            "ZBLANK": integer(stored, "ZBLANK" if "ZBLANK" in stored else "BLANK"),
+        }
+
+    def decode(self, rows: Rows, tiles: Sequence[Tile]) -> Array:
+        """The pixels of these tiles, one tile after another."""
+        pixels, at = np.empty(sum(tile.size for tile in tiles), self._dtype), 0
+        stored = {name: cells(rows, column) for name, column in self.columns.items()}
+        settings = zip(*(self._for_each(rows, name) for name in self._keywords), strict=True)
+        with np.errstate(all="ignore"):
+            for row, (tile, setting) in enumerate(zip(tiles, settings, strict=True)):
+                try:
+                    name = next((name for name, each in stored.items() if each[row]), None)
+                    if name is None:
+                        raise FormatError("it has no bytes")
+                    values = self._values(name, stored[name][row], tile, *setting)
+                except FormatError as error:
+                    message = f"tile {tile.number + 1} is damaged: {error.message}"
+                    raise FormatError(message) from None
+                pixels[at : at + len(values)] = values
+                at += len(values)
+        return pixels
+
+    def _for_each(self, rows: Rows, name: str) -> list[Any]:
+        """A value for each tile: from the column of this name, or else from the keyword."""
+        column = rows.schema.find(name)
+        if column is None:
+            return [self._keywords[name]] * len(rows)
+        if (
+            column.require().scaling is None
+            or column.shape
+            or column.in_heap
+            or column.code in "CM"
+        ):
+            raise FormatError(f"the column {name} must hold one number for each tile")
+        return list(decode_field(rows.data, column, raw=True).tolist())
+
+    def _values(
+        self, name: str, data: memoryview, tile: Tile, scale: float, zero: float, null: int | None
+    ) -> Array:
+        if name == PLAIN:
+            return self._plain(data, tile)
+        codec = self._codec if name == CODED else Gzip(self._dtype.itemsize)
+        values = codec.decode(data, tile.shape)
+        if self._dtype.kind != "f":
+            if (scale, zero) != (1, 0) and name == CODED:
+                raise FormatError("it has a ZSCALE or ZZERO, though the pixels are integers")
+            return self._integers(values, null)
+        if name == CODED and not self._holds_floats:
+            return self._floats(values, tile, scale, zero, null)
+        if values.itemsize < 4:
+            raise FormatError(f"its values of {values.itemsize} bytes are not floating-point")
+        return values.view(values.dtype.str.replace("i", "f"))
+
+    def _plain(self, data: memoryview, tile: Tile) -> Array:
+        scaling = self.columns[PLAIN].scaling
+        if scaling is None or scaling.stored.kind not in ("f" if self._dtype.kind == "f" else "iu"):
+            raise FormatError(f"{PLAIN} is not of the image's type")
+        values = np.frombuffer(data, scaling.stored)
+        if len(values) != tile.size:
+            raise FormatError(f"it holds {len(values)} values, not {tile.size}")
+        return values if self._dtype.kind == "f" else self._integers(values, None)
+
+    def _integers(self, values: Array, null: int | None) -> Array:
+        nulls = None if self._blank is None or null in (None, self._blank) else values == null
+        if self._offset:
+            values = values.astype(np.int64) - self._offset
+        if nulls is not None:
+            values = np.where(nulls, self._blank or 0, values.astype(np.int64))
+        if values.itemsize > self._dtype.itemsize:
+            limits = np.iinfo(self._dtype)
+            if self._clipped:
+                return values.clip(limits.min, limits.max)
+            if values.min() < limits.min or values.max() > limits.max:
+                raise FormatError(f"it has values that do not fit {self._dtype.name}")
+        return values
+
+    def _floats(
+        self, steps: Array, tile: Tile, scale: float, zero: float, null: int | None
+    ) -> Array:
+        if not np.isfinite([scale, zero]).all():
+            raise FormatError(f"its ZSCALE is {scale} and its ZZERO {zero}")
+        dithered = self._quantized and self._method.startswith("SUBTRACTIVE")
+        offsets = quantizing.dither(self._seed, tile.number, tile.size) if dithered else None
+        values = quantizing.restore(steps, scale, zero, offsets).astype(f"f{self._dtype.itemsize}")
+        if self._method == "SUBTRACTIVE_DITHER_2":
+            values[steps == quantizing.EXACT_ZERO] = 0
+        # The NaN that funpack writes has every bit set.
+        values.view(f"i{values.itemsize}")[
+            steps == (quantizing.NULL if null is None else null)
+        ] = -1
+        return values

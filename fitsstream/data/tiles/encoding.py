@@ -1,0 +1,128 @@
+"""The tiles of an image as the rows of a compressed table (FITS 4.0 sections 10.1 and 10.2)."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from fitsstream.core.card import Card
+from fitsstream.core.errors import StageError
+from fitsstream.core.header import Header
+from fitsstream.core.keywords import number
+from fitsstream.core.layout import Layout
+from fitsstream.core.tform import ELEMENT_SIZES
+from fitsstream.core.tile_headers import tiles_header
+from fitsstream.data.batch import Rows
+from fitsstream.data.encode import finish_header
+from fitsstream.data.fields import field_bytes
+from fitsstream.data.ragged import offsets_of
+from fitsstream.data.scaling import Array
+from fitsstream.data.schema import BITPIX_CODES
+from fitsstream.data.tiles import quantizing
+from fitsstream.data.tiles.codecs import RICE_BLOCK, Gzip, Hcompress, codec_named
+from fitsstream.data.tiles.decoding import CODED, GZIPPED, PLAIN
+from fitsstream.data.tiles.geometry import Grid
+
+_LONGEST_ROW = 1 << 20  # pixels in a tile that nobody chose
+_NARROW_TILE = 1 << 12  # pixels in a tile of rows that are shorter than a Rice block
+
+
+def default_codec(bitpix: int, lossy: bool) -> str:
+    return "RICE_1" if lossy or 0 < bitpix <= 32 else "GZIP_2"
+
+
+def default_sides(axes: Sequence[int], codec: str) -> list[int]:
+    """A row, as fpack has it, unless rows are extreme or the codec needs two dimensions."""
+    if codec == "HCOMPRESS_1" and len(axes) > 1:
+        fitting = (n for n in range(16, 64) if not 0 < axes[1] % n < Hcompress.SHORTEST_SIDE)
+        return [axes[0], next(fitting, 16)]
+    if axes[0] < RICE_BLOCK:
+        return [axes[0], _NARROW_TILE // axes[0]]
+    return [min(axes[0], _LONGEST_ROW)]
+
+
+def objection(codec: str, image: Header, grid: Grid, lossy: bool) -> str:
+    """Why this codec cannot store the image, if it cannot."""
+    layout = Layout.of(image)
+    if codec in ("GZIP_1", "GZIP_2", "NOCOMPRESS"):
+        return ""
+    if default_codec(layout.bitpix, lossy) != "RICE_1":
+        return "it stores only integers of up to 32 bits without loss"
+    if codec == "PLIO_1" and (lossy or (number(image, "BZERO") or 0) >= 1 << 15):
+        return "it has no negative numbers, which quantized and unsigned pixels are stored as"
+    if codec == "HCOMPRESS_1":
+        pairs = zip(layout.axes, grid.sides, strict=True)
+        edges = [length % side or side for length, side in pairs]
+        if (
+            len(edges) < 2
+            or min(edges[:2]) < Hcompress.SHORTEST_SIDE
+            or max(grid.sides[2:] or [1]) > 1
+        ):
+            return "its tiles have two dimensions, and at least 4 pixels along each"
+    return ""
+
+
+class ImageEncoder:
+    """With a `level`, pixels are quantized. Any number of threads may call `encode`."""
+
+    def __init__(self, image: Header, grid: Grid, codec: str, level: float | None) -> None:
+        bitpix = Layout.of(image).bitpix
+        width = 4 if level else abs(bitpix) // 8
+        parameters = {
+            "RICE_1": {"BLOCKSIZE": RICE_BLOCK, "BYTEPIX": width},
+            "HCOMPRESS_1": {"SCALE": 0, "SMOOTH": 0},
+        }.get(codec, {})
+        self._codec, self._level = codec_named(codec, width, parameters), level
+        # Images that will be stacked should not share their offsets, yet a run should repeat.
+        self._seed = zlib.crc32(image.to_bytes()) % quantizing.SEEDS + 1
+
+        cards = [Card(f"ZTILE{n}", side) for n, side in enumerate(grid.sides, 1)]
+        cards.append(Card("ZCMPTYPE", codec, "compression algorithm"))
+        for n, (name, value) in enumerate(parameters.items(), 1):
+            cards += [Card(f"ZNAME{n}", name), Card(f"ZVAL{n}", value)]
+        forms = {CODED: "1PI" if codec == "PLIO_1" else "1PB"}
+        if level:
+            forms |= {GZIPPED: "1PB", "ZSCALE": "1D", "ZZERO": "1D"}
+            cards += [
+                Card("ZQUANTIZ", "SUBTRACTIVE_DITHER_1", f"lossy, at level {level:g}"),
+                Card("ZDITHER0", self._seed, "seed of the dithering"),
+                Card("ZBLANK", quantizing.NULL, "stands for NaN"),
+            ]
+        elif bitpix < 0:
+            cards.append(Card("ZQUANTIZ", "NONE", "lossless"))
+        if codec == "NOCOMPRESS":  # funpack looks for such tiles only here
+            forms[PLAIN] = f"1P{BITPIX_CODES[bitpix]}"
+        self._column = PLAIN if PLAIN in forms else CODED
+        self.header = tiles_header(image, forms, cards)
+        self._schema = finish_header(self.header, len(forms))
+
+    def encode(self, first: int, tiles: Sequence[Array]) -> Rows:
+        """The rows for successive tiles, of which `first` came before."""
+        coded = [self._coded(number, tile) for number, tile in enumerate(tiles, first)]
+        homes, pieces, scales, zeros = zip(*coded, strict=True)
+        sizes = np.fromiter(map(len, pieces), np.int64, len(pieces))
+        starts, spans = offsets_of(sizes)[:-1], {}
+        for column in self._schema.heap_columns:
+            counts = sizes // ELEMENT_SIZES[column.code] * (np.array(homes) == column.name)
+            spans[column.number] = np.stack([counts, starts], axis=1)
+        data = np.zeros((len(tiles), self._schema.width), np.uint8)
+        for name, values in (("ZSCALE", scales), ("ZZERO", zeros)) if self._level else ():
+            field_bytes(data, self._schema[name]).view(">f8")[:, 0] = values
+        return Rows(self._schema, data, spans, np.frombuffer(b"".join(pieces), np.uint8), first)
+
+    def _coded(self, number: int, tile: Array) -> tuple[str, bytes, float, float]:
+        """The tile's column, bytes, ZSCALE and ZZERO."""
+        scale, zero = 1.0, 0.0
+        if self._level:
+            offsets = quantizing.dither(self._seed, number, tile.size)
+            with np.errstate(all="ignore"):
+                quantized = quantizing.quantize(tile, self._level, offsets)
+            if quantized is None:
+                return GZIPPED, Gzip().encode(tile), scale, zero
+            tile, scale, zero = quantized
+        try:
+            return self._column, self._codec.encode(tile), scale, zero
+        except StageError as error:
+            raise StageError(f"tile {number + 1}: {error.message}") from None

@@ -1,0 +1,86 @@
+"""Where the tiles of an image lie (FITS 4.0 section 10.1).
+
+Tiles are numbered as pixels are, with the first axis fastest. A band is the shortest run of tiles
+that covers whole rows with no gaps, and so is what must be held to turn tiles into pixels in order.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fitsstream.core.header import Header
+from fitsstream.core.tile_headers import count_of
+from fitsstream.data.scaling import Array
+
+
+class Tile(NamedTuple):
+    number: int
+    """From 0."""
+    shape: tuple[int, ...]
+    box: tuple[slice, ...]
+    """Its place in its band."""
+    band_start: int
+    """The pixels that come before its band."""
+    band_shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Grid:
+    """An image of these `axes`, cut into tiles of these `sides`; both have NAXIS1 first."""
+
+    def __init__(self, axes: Sequence[int], sides: Sequence[int]) -> None:
+        self.sides = tuple(map(min, sides, axes))
+        # Further axes of length 1 change nothing, and numpy could not have 99 of them.
+        self._kept = [n for n, length in enumerate(axes) if n < 2 or length > 1]
+        self._axes = [(axes[n], self.sides[n]) for n in self._kept]
+        self.count = math.prod(-(-length // side) for length, side in self._axes)
+
+        # A band is one tile deep along this axis, and whole along the faster ones.
+        deep = [n for n, (_, side) in enumerate(self._axes) if side > 1 or n < 2]
+        self._depth = deep[-1]
+        faster = self._axes[: self._depth]
+        self._across = tuple(length for length, _ in reversed(faster))
+        self.tile_size = math.prod(self.sides)
+        self.band_size = self._axes[self._depth][1] * math.prod(self._across)
+
+    @classmethod
+    def of(cls, stored: Header, axes: Sequence[int]) -> Grid:
+        """Without ZTILEn, each row is a tile."""
+        sides = [axes[0], *[1] * (len(axes) - 1)]
+        for n in range(len(axes)):
+            if (keyword := f"ZTILE{n + 1}") in stored:
+                sides[n] = count_of(stored, keyword, least=1)
+        return cls(axes, sides)
+
+    def tile(self, number: int) -> Tile:
+        """Its shapes are in C order, without the axes that are slower than its band."""
+        shape, box = [], []
+        rest, start, stride = number, 0, 1
+        for n, (length, side) in enumerate(self._axes):
+            rest, place = divmod(rest, -(-length // side))
+            low = place * side
+            if n <= self._depth:
+                shape.append(min(side, length - low))
+                box.append(slice(low, low + side) if n < self._depth else slice(None))
+            if n >= self._depth:
+                start += low * stride
+            stride *= length
+        return Tile(number, tuple(shape[::-1]), tuple(box[::-1]), start, (shape[-1], *self._across))
+
+    def touched(self, numbers: Array, spans: Sequence[range]) -> Array:
+        """Which of these tiles have a pixel in the section that takes `spans` along each axis."""
+        inside = np.ones(len(numbers), bool)
+        for n, (length, side) in zip(self._kept, self._axes, strict=True):
+            span = spans[n] if spans[n].step > 0 else spans[n][::-1]
+            numbers, place = np.divmod(numbers, -(-length // side))
+            low = np.maximum(place * side, span.start)
+            first = low + (span.start - low) % span.step
+            inside &= (first < (place + 1) * side) & (first <= span[-1])
+        return inside

@@ -1,0 +1,164 @@
+"""Tile compression and its undoing (FITS 4.0 section 10)."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import replace
+
+from fitsstream.core.checksum import seal
+from fitsstream.core.errors import MisfitError, UsageError
+from fitsstream.core.events import Event, FileStart, HDUEnd, HeaderEvent
+from fitsstream.core.header import Header
+from fitsstream.core.roles import empty_primary
+from fitsstream.core.selector import HDUNames, Selection, Term, held_kind, parse_hdus
+from fitsstream.core.tile_headers import MOST_AXES, clashing_keywords, held_head, was_primary
+from fitsstream.data.tiles.encoding import ImageEncoder, default_codec, default_sides, objection
+from fitsstream.data.tiles.geometry import Grid
+from fitsstream.pipeline.hdu_input import HDUInput
+from fitsstream.pipeline.stage import Stage, builtin
+from fitsstream.pipeline.stream import Events, EventStream
+from fitsstream.pipeline.tile_images import compressed_events
+from fitsstream.pipeline.tile_input import HeldInput
+from fitsstream.stages.rewriting import WrongKind, changed, data_stage, image_axes
+from fitsstream.stages.selection import report_missing
+
+_CODECS = {
+    "rice": "RICE_1",
+    "gzip": "GZIP_1",
+    "gzip2": "GZIP_2",
+    "hcompress": "HCOMPRESS_1",
+    "plio": "PLIO_1",
+    "none": "NOCOMPRESS",
+}
+
+
+def compress(
+    *,
+    codec: str | None = None,
+    tile: str | None = None,
+    quantize: float | None = None,
+    hdu: HDUNames | None = None,
+) -> Stage:
+    """Compress images in tiles, as fpack does, but without loss unless asked.
+
+    A primary array moves to the first extension. The compressed image waits in the spool.
+
+    Args:
+        codec: rice, gzip, gzip2, hcompress, plio or none, or the standard's name for one. The
+            default is rice for integers of up to 32 bits and for quantized pixels, else gzip2.
+        tile: A tile's size on each axis, NAXIS1 first, with * for the whole axis. Axes that are
+            left out take 1. The default is a row.
+        quantize: Round floating-point pixels, with dithering, to steps of each tile's noise
+            divided by this; fpack's default is 4. A negative number gives the step itself.
+        hdu: The images to compress. The default is every image that is not compressed.
+
+    Example:
+        fitsstream pipe image.fits image.fits.fz compress --tile 256,256
+    """
+    name = None if codec is None else _CODECS.get(codec.lower(), codec.upper())
+    if name is not None and name not in _CODECS.values():
+        raise UsageError(f"compress: the codecs are {', '.join(_CODECS)}, not {codec!r}")
+    sides = None if tile is None else re.split("[,x]", str(tile).replace(" ", "").strip("()[]"))
+    if not all(side == "*" or (side.isdecimal() and int(side)) for side in sides or ()):
+        raise UsageError(f"compress: expected a tile such as 100,100 or *,16, found {tile!r}")
+    if quantize is not None and not (quantize and math.isfinite(quantize)):
+        raise UsageError(f"compress: {quantize} is no level; without quantize, nothing is lost")
+    if quantize is not None and name == "NOCOMPRESS":
+        raise UsageError("compress: without a codec, quantizing would lose detail and save nothing")
+    return data_stage("compress", hdu, _compress, name, sides, quantize)
+
+
+def decompress(*, hdu: HDUNames | None = None) -> Stage:
+    """Turn tile-compressed images and tables back into plain ones, as funpack does.
+
+    The original header comes back, and a primary array takes the place of the empty primary.
+    HDUs that are not compressed pass unchanged.
+
+    Args:
+        hdu: The HDUs to decompress. The default is all that are compressed.
+
+    Example:
+        fitsstream pipe image.fits.fz image.fits decompress
+    """
+    return _decompress(() if hdu is None else parse_hdus(hdu))
+
+
+def _grid(axes: tuple[int, ...], codec: str, given: list[str] | None) -> Grid:
+    if given is None:
+        sides = default_sides(axes, codec)
+    else:
+        sides = [n if side == "*" else int(side) for side, n in zip(given, axes, strict=False)]
+    return Grid(axes, [*sides, *[1] * len(axes)][: len(axes)])
+
+
+async def _compress(
+    hdu: HDUInput, codec: str | None, sides: list[str] | None, level: float | None
+) -> Events:
+    if isinstance(hdu, HeldInput):
+        raise WrongKind("it needs an image that is not compressed")
+    axes, layout = await image_axes(hdu), hdu.layout
+    if len(axes) > MOST_AXES or (layout.pcount, layout.gcount) != (0, 1):
+        raise MisfitError(f"it needs at most {MOST_AXES} axes, PCOUNT = 0 and GCOUNT = 1")
+    level = level if layout.bitpix < 0 else None
+    image = hdu.header if level is None else changed(hdu.header)
+
+    default = default_codec(layout.bitpix, lossy=level is not None)
+    codec = codec or default
+    if reason := objection(codec, image, _grid(axes, codec, sides), lossy=level is not None):
+        hdu.warn("other-codec", f"{default} is used in place of {codec}: {reason}")
+        codec = default
+    if clashing := ", ".join(clashing_keywords(image)):
+        hdu.warn("reserved-keyword", f"{clashing} would describe the tiles, so became COMMENT")
+    grid = _grid(axes, codec, sides)
+    encoder = ImageEncoder(image, grid, codec, level)
+
+    if layout.xtension is None:
+        primary = Header([*empty_primary().cards, ("CHECKSUM", ""), ("DATASUM", "0")])
+        seal(primary, 0)
+        yield HeaderEvent(primary)
+        yield HDUEnd()
+    async for event in hdu.own(compressed_events(hdu, grid, encoder)):
+        yield event
+
+
+@builtin
+async def _decompress(events: EventStream, terms: tuple[Term, ...]) -> Events:
+    selection, index = Selection(terms), 0
+    # An empty primary waits for the next header, which may be that of the array that it replaced.
+    waiting: list[Event] = []
+    emptied: Header | None = None
+    async for event in events:
+        if isinstance(event, FileStart):
+            index = 0
+        elif isinstance(event, HDUEnd) and waiting:
+            waiting.append(event)
+            continue
+        chosen = isinstance(event, HeaderEvent) and selection(event) and held_kind(event)
+        if chosen and isinstance(event, HeaderEvent) and waiting and was_primary(event.header):
+            index = 0
+        else:
+            emptied = None
+            for each in waiting:
+                yield each
+        waiting = []
+
+        if not isinstance(event, HeaderEvent):
+            yield event
+            continue
+        if chosen:
+            stored = HDUInput(event, events)
+            try:
+                await stored.settle()
+                held = HeldInput(stored, held_head(stored.head, emptied))
+                yield replace(held.head, index=index)
+                async for each in stored.own(held.rest()):
+                    yield each
+            finally:
+                await stored.runtime.close(stored)
+        elif index or event.layout.axes or event.provisional:
+            yield replace(event, index=index)
+        else:
+            waiting, emptied = [event], event.header
+        index += 1
+    report_missing(selection, events)
