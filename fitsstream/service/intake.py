@@ -115,7 +115,7 @@ class Rationed(Sliced):
 
     def _most(self, waiting: memoryview) -> int:
         if self._packed is None:
-            self._packed = waiting[:1] != b"S"
+            self._packed = bytes(waiting[:1]) != b"S"
         return self._site.share() // 8 if self._packed else len(waiting)
 
 
