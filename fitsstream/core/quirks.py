@@ -1,7 +1,7 @@
 """The ways in which real headers break the rules, each with its warning code.
 
-Nothing here stops a file from being read. A header gives at most one finding for each code, and
-that finding names the first few cards it applies to.
+Nothing here stops a file from being read. The verifier takes the quirks one by one. The Parser
+gives at most one warning for each code, which names the first few cards it applies to.
 """
 
 from __future__ import annotations
@@ -50,8 +50,8 @@ MESSAGES = {
     "overlapping-fields": "fields of an ASCII table overlap",
 }
 
-# A code, and what it applies to.
-_Findings = Iterator[tuple[str, str]]
+# A code, what it applies to, and where: a keyword, or the number of a record, from 1.
+_Quirks = Iterator[tuple[str, str, str | int]]
 
 _RECORDS = re.compile(rb".{80}", re.DOTALL)
 # Most records are plainly right, and this spares them being parsed.
@@ -63,19 +63,29 @@ _PLAINLY_RIGHT = re.compile(
 )
 
 
-def find_quirks(header: Header, layout: Layout, end: int) -> list[tuple[str, str]]:
-    """The code and message of each quirk in a header whose END card starts at `end`."""
+def each_quirk(header: Header, layout: Layout, end: int) -> _Quirks:
+    """Every quirk of a header whose END card starts at `end`."""
     raw = header.to_bytes()
-    subjects: dict[str, list[str]] = {}
-    for code, subject in (
-        *_mandatory(header, layout),
-        *_cards(_RECORDS.findall(raw, 0, end)),
-        *_columns(header, layout),
-    ):
-        subjects.setdefault(code, []).append(subject)
+    yield from _mandatory(header, layout)
+    yield from _cards(_RECORDS.findall(raw, 0, end))
+    yield from _columns(header, layout)
     if raw[end + 3 :].strip(b" "):
-        subjects["header-fill"] = ["END"]
+        yield "header-fill", "END", end // CARD + 1
+
+
+def find_quirks(header: Header, layout: Layout, end: int) -> list[tuple[str, str]]:
+    """The code and message of each kind of quirk in a header."""
+    subjects: dict[str, list[str]] = {}
+    for code, subject, _ in each_quirk(header, layout, end):
+        subjects.setdefault(code, []).append(subject)
     return [(code, f"{MESSAGES[code]}: {_some(found)}") for code, found in subjects.items()]
+
+
+def is_fixed_format(record: bytes, text: bool) -> bool:
+    """Whether a mandatory value is in its columns: text from 11, anything else up to 30."""
+    if text:
+        return record[10:11] == b"'"
+    return record[10:30].lstrip().lstrip(b"+-").isdigit() or record[28:30] in (b" T", b" F")
 
 
 def _some(subjects: list[str]) -> str:
@@ -83,110 +93,103 @@ def _some(subjects: list[str]) -> str:
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 
-def _mandatory(header: Header, layout: Layout) -> _Findings:
+def _mandatory(header: Header, layout: Layout) -> _Quirks:
     raw, at = header.to_bytes(), 0
     for keyword in mandatory_keywords(layout):
         record = raw[at : at + CARD]
         if not record.startswith(keyword.encode().ljust(8)):
             if keyword not in header:
-                yield "missing-count", keyword
+                yield "missing-count", keyword, keyword
                 continue
-            yield "mandatory-order", keyword
+            yield "mandatory-order", keyword, keyword
             record = header.card(keyword).to_bytes()
         at += CARD
-        if keyword == "XTENSION":
-            fixed = record[10:11] == b"'"
-        else:
-            fixed = record[10:30].lstrip().lstrip(b"+-").isdigit() or record[28:30] in (
-                b" T",
-                b" F",
-            )
-        if not fixed:
-            yield "free-format", keyword
+        if not is_fixed_format(record, keyword == "XTENSION"):
+            yield "free-format", keyword, keyword
     if layout.xtension is None and header.get("SIMPLE") is not True:
-        yield "simple-false", "SIMPLE is not T"
+        yield "simple-false", "SIMPLE is not T", "SIMPLE"
     if layout.kind is Kind.IMAGE and layout.bitpix < 0 and "BLANK" in header:
-        yield "blank-on-float", f"BITPIX is {layout.bitpix}"
+        yield "blank-on-float", f"BITPIX is {layout.bitpix}", "BLANK"
     if layout.kind is Kind.OTHER and layout.xtension in ("TABLE", "BINTABLE", "A3DTABLE"):
-        yield "bad-structure", "a table has BITPIX 8, NAXIS 2 and GCOUNT 1"
+        yield "bad-structure", "a table has BITPIX 8, NAXIS 2 and GCOUNT 1", "XTENSION"
     elif layout.kind in (Kind.IMAGE, Kind.TABLE) and (layout.pcount, layout.gcount) != (0, 1):
-        yield "bad-structure", f"PCOUNT {layout.pcount}, GCOUNT {layout.gcount}"
+        yield "bad-structure", f"PCOUNT {layout.pcount}, GCOUNT {layout.gcount}", "XTENSION"
     if layout.heap_size and integer(header, "THEAP") not in (
         None,
         layout.data_size + layout.gap_size,
     ):
-        yield "bad-theap", f"THEAP is {header['THEAP']}"
+        yield "bad-theap", f"THEAP is {header['THEAP']}", "THEAP"
 
 
-def _cards(records: list[bytes]) -> _Findings:
+def _cards(records: list[bytes]) -> _Quirks:
     names = [record[:8] for record in records]
-    long_names = []
+    long_names, number = [], 0
     for record in filterfalse(_PLAINLY_RIGHT.fullmatch, records):
-        card = Card.from_bytes(record)
+        card, number = Card.from_bytes(record), records.index(record, number) + 1
         name = card.keyword or "a blank keyword"
         if re.search(rb"[^ -~]", record):
-            yield "illegal-byte", name
+            yield "illegal-byte", name, number
         if record.startswith(b"HIERARCH") and not card.is_commentary:
             long_names.append(name)
         elif not re.fullmatch(rb"[A-Z0-9_-]* *", record[:8]):
-            yield "illegal-keyword", repr(record[:8].decode("latin-1").rstrip())
+            yield "illegal-keyword", repr(record[:8].decode("latin-1").rstrip()), number
         if quirk := value_quirk(card):
-            yield quirk, name
+            yield quirk, name, number
     if b"CONTINUE" in names and long_names:
-        for record, following in zip(records, names[1:], strict=False):
+        for number, (record, following) in enumerate(zip(records, names[1:], strict=False), 1):
             if following == b"CONTINUE" and record.startswith(b"HIERARCH"):
-                yield "hierarch-continue", Card.from_bytes(record).keyword
+                yield "hierarch-continue", Card.from_bytes(record).keyword, number
     if len(set(names)) < len(names):
         valued = Counter([record[:8] for record in records if record[8:9] == b"="])
         repeated = [name.decode("latin-1").strip() for name, n in valued.items() if n > 1]
         repeated += [name for name, n in Counter(long_names).items() if n > 1]
-        yield from (("duplicate-keyword", name) for name in repeated if name not in COMMENTARY)
+        yield from (("duplicate-keyword", key, key) for key in repeated if key not in COMMENTARY)
 
 
-def _columns(header: Header, layout: Layout) -> _Findings:
+def _columns(header: Header, layout: Layout) -> _Quirks:
     if layout.kind not in (Kind.TABLE, Kind.BINTABLE):
         return
     numbers = range(1, min(integer(header, "TFIELDS") or 0, 999) + 1)
     seen = set()
     for n in numbers:
-        name = text(header, f"TTYPE{n}")
+        name = text(header, keyword := f"TTYPE{n}")
         if not name:
-            yield "unnamed-column", f"column {n}"
+            yield "unnamed-column", f"column {n}", keyword
         elif name.upper() in seen:
-            yield "duplicate-column", name
+            yield "duplicate-column", name, keyword
         elif not re.fullmatch(r"\w+", name, re.ASCII):
-            yield "column-name", repr(name)
+            yield "column-name", repr(name), keyword
         seen.add(name.upper())
     fields = _ascii_fields if layout.kind is Kind.TABLE else _binary_fields
     yield from fields(header, numbers, layout.axes[0])
 
 
-def _binary_fields(header: Header, numbers: range, row_size: int) -> _Findings:
+def _binary_fields(header: Header, numbers: range, row_size: int) -> _Quirks:
     width = 0
     for n in numbers:
         form = binary_form(text(header, f"TFORM{n}"))
         if form is None:
-            yield "bad-column", f"TFORM{n} is {header.get(f'TFORM{n}')!r}"
+            yield "bad-column", f"TFORM{n} is {header.get(f'TFORM{n}')!r}", f"TFORM{n}"
             return
         width += form.width
         if (tdim := text(header, f"TDIM{n}")) and not form.descriptor:
             axes = dimensions(tdim)
             if axes is None or math.prod(axes) != form.repeat:
-                yield "tdim-mismatch", f"TDIM{n}"
+                yield "tdim-mismatch", f"TDIM{n}", f"TDIM{n}"
     if width != row_size:
-        yield "row-width", f"{row_size} against {width}"
+        yield "row-width", f"{row_size} against {width}", "NAXIS1"
 
 
-def _ascii_fields(header: Header, numbers: range, row_size: int) -> _Findings:
+def _ascii_fields(header: Header, numbers: range, row_size: int) -> _Quirks:
     spans = []
     for n in numbers:
         form, start = ascii_form(text(header, f"TFORM{n}")), integer(header, f"TBCOL{n}")
         if form is None or start is None or not 1 <= start <= row_size - form.width + 1:
-            yield "bad-column", f"TFORM{n} or TBCOL{n}"
+            yield "bad-column", f"TFORM{n} or TBCOL{n}", f"TBCOL{n}" if form else f"TFORM{n}"
         else:
             spans.append((start, start + form.width, n))
     reach = 0
     for start, stop, n in sorted(spans):
         if start < reach:
-            yield "overlapping-fields", f"column {n}"
+            yield "overlapping-fields", f"column {n}", f"TBCOL{n}"
         reach = max(reach, stop)

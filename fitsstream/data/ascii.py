@@ -48,6 +48,39 @@ def _codes(strings: Array) -> Array:
     return strings[:, None].view(np.uint8)
 
 
+def _trimmed(codes: Array) -> Array:
+    # A blank column is added so that even a field of no width makes strings.
+    return np.strings.strip(_strings(np.pad(codes, ((0, 0), (0, 1)), constant_values=32)), b" ")
+
+
+def _scan(codes: Array, form: AsciiForm) -> tuple[Array, Array]:
+    """The state after each character, and which of the strings are not numbers of this form."""
+    states = np.empty(codes.shape, np.uint8)
+    state = np.full(len(codes), _START, np.uint8)
+    for position in range(codes.shape[1]):
+        states[:, position] = state = _NEXT[state, codes[:, position]]
+    if form.code == "I":
+        return states, state != _WHOLE
+    return states, (state != _WHOLE) & (state != _FRACTION) & (state != _EXPONENT)
+
+
+def irregular_numbers(rows: Array, column: Column) -> tuple[Array, Array]:
+    """Which rows of a numeric column section 7.2.5 forbids, and which imply their decimal point.
+
+    Decoding forgives NULs, inner blanks and lower-case exponents. The standard does not.
+    """
+    form, field = column.form, field_bytes(rows, column)
+    assert isinstance(form, AsciiForm)
+    text = _trimmed(np.where(field == 0, np.uint8(ord("?")), field))
+    given = text != b""
+    if column.null_text is not None:
+        given &= text != column.null_text.encode("latin-1", "replace")
+    forbidden = given & (_scan(_codes(text), form)[1] | (field >= ord("a")).any(axis=1))
+    if form.code == "I" or not form.decimals:
+        return forbidden, np.zeros(len(rows), bool)
+    return forbidden, given & ~forbidden & ~(field == ord(".")).any(axis=1)
+
+
 def decode_ascii(
     rows: Array, column: Column, raw: bool = False, blanks_as_nulls: bool = False
 ) -> tuple[Array, Array]:
@@ -61,9 +94,7 @@ def decode_ascii(
             return strings, none
         return with_nulls(strings, np.strings.lstrip(strings) == column.null_text), none
 
-    # A blank column is added so that even a field of no width makes strings.
-    codes = np.pad(np.where(codes == 0, np.uint8(32), codes), ((0, 0), (0, 1)), constant_values=32)
-    text = np.strings.strip(_strings(codes), b" ")
+    text = _trimmed(np.where(codes == 0, np.uint8(32), codes))
     nulls = text == b"" if blanks_as_nulls else np.zeros(len(rows), bool)
     if column.null_text is not None:
         nulls |= text == column.null_text.encode("latin-1", "replace")
@@ -84,22 +115,17 @@ def _numbers(text: Array, form: AsciiForm) -> tuple[Array, Array]:
         text = np.strings.replace(text, b" ", b"")  # as Fortran and CFITSIO do
     text = np.where(text == b"", b"0", text)
     codes = _codes(text)
-    states = np.empty(codes.shape, np.uint8)
-    state = np.full(len(text), _START, np.uint8)
-    for position in range(codes.shape[1]):
-        states[:, position] = state = _NEXT[state, codes[:, position]]
-
+    states, unreadable = _scan(codes, form)
     if form.code == "I":
-        unreadable = (state != _WHOLE) | _beyond_64_bits(text)
+        unreadable |= _beyond_64_bits(text)
         return np.where(unreadable, b"0", text).astype(np.int64), unreadable
 
-    unreadable = (state != _WHOLE) & (state != _FRACTION) & (state != _EXPONENT)
     in_exponent = states >= _LETTER
     implied = form.decimals * ~(codes == ord(".")).any(axis=1)
     if in_exponent.any() or implied.any():
         mantissa = _strings(np.where(in_exponent, np.uint8(0), codes))
         exponent = _strings(np.where(states > _LETTER, codes, np.uint8(32)))
-        given = np.where(state == _EXPONENT, exponent, b"0").astype(np.float64)
+        given = np.where(states[:, -1] == _EXPONENT, exponent, b"0").astype(np.float64)
         power = (given.clip(-99999, 99999).astype(np.int32) - implied).astype("S7")
         text = np.strings.add(np.strings.add(mantissa, b"e"), power)
     with np.errstate(all="ignore"):

@@ -26,9 +26,8 @@ class SumCheck:
         if isinstance(event, FileStart):
             self._source = event.name
         elif isinstance(event, HeaderEvent):
-            # A blank value says that the sum is unknown.
-            promised = text(event.header, "DATASUM") or text(event.header, "CHECKSUM")
-            self._head, self._total = event if promised or event.provisional else None, DataSum()
+            wanted = event.provisional or has_sums(event.header)
+            self._head, self._total = event if wanted else None, DataSum()
         elif self._head is not None and isinstance(event, DataEvent | HeapEvent):
             self._total.update(event.data)
         elif self._head is not None and isinstance(event, HDUEnd):
@@ -37,12 +36,18 @@ class SumCheck:
             self._total.update(fill + Layout.of(header).fill[len(fill) :])
             return [
                 FitsWarning(code, message, self._source, head.index, head.offset)
-                for code, message in _faults(header, self._total.value)
+                for code, message in sum_faults(header, self._total.value)
             ]
         return []
 
 
-def _faults(header: Header, data_sum: int) -> list[tuple[str, str]]:
+def has_sums(header: Header) -> bool:
+    """A blank value says that the sum is unknown."""
+    return bool(text(header, "DATASUM") or text(header, "CHECKSUM"))
+
+
+def sum_faults(header: Header, data_sum: int) -> list[tuple[str, str]]:
+    """The code and message for each card that is untrue, given the sum of the data and fill."""
     faults = []
     if (stated := text(header, "DATASUM")) and not _agrees(header, data_sum):
         faults.append(("stale-datasum", f"DATASUM is {stated}, but the data sums to {data_sum}"))
@@ -56,9 +61,12 @@ def _agrees(header: Header, data_sum: int) -> bool:
     stated = text(header, "DATASUM")
     if integer(header, "DATASUM") == data_sum:
         return True
-    # Files of the 1990s spell it as CHECKSUM is spelt, with the sum itself in the 16 characters.
-    encoded = re.fullmatch("[0-9A-Za-z]{16}", stated) is not None
-    return encoded and _decoded(stated) == data_sum % MODULUS
+    return is_encoded(stated) and _decoded(stated) == data_sum % MODULUS
+
+
+def is_encoded(datasum: str) -> bool:
+    """Files of the 1990s spell DATASUM as CHECKSUM is spelt, with the sum in the 16 characters."""
+    return re.fullmatch("[0-9A-Za-z]{16}", datasum) is not None
 
 
 def _decoded(encoded: str) -> int:

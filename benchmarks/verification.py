@@ -1,0 +1,31 @@
+"""The job that checks sums. Run as a module, with a path, this is its peer."""
+
+import sys
+
+from benchmarks.job import Job
+
+JOBS = {
+    "checksum": Job(
+        "Verify the checksums of events",
+        "fitsio",
+        ("events.fits",),
+        "fitsstream verify --checksums-only events.fits > ours",
+        "python -m benchmarks.verification events.fits > peer",
+        "cmp ours peer",
+        ratio=0.4,
+        memory=64,
+    ),
+}
+
+
+def fitsio_checksums(path: str) -> None:
+    import fitsio
+
+    with fitsio.FITS(path) as file:
+        for hdu in file:
+            hdu.verify_checksum()  # raises if a sum is wrong or absent
+        print(f"{path}: ok ({len(file)} HDUs, {len(file)} with checksums)")
+
+
+if __name__ == "__main__":
+    fitsio_checksums(sys.argv[1])

@@ -1,0 +1,81 @@
+"""Checking a stream against the standard as it passes."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+
+from fitsstream.core.errors import FormatError, UsageError
+from fitsstream.core.events import FileEnd
+from fitsstream.pipeline.stage import Stage, builtin
+from fitsstream.pipeline.stream import Events, EventStream
+from fitsstream.transports.spool import Spool
+from fitsstream.verify import Finding, Severity
+from fitsstream.verify.findings import as_warning
+from fitsstream.verify.verifier import Verifier
+
+
+def verify(
+    *,
+    checksums_only: bool = False,
+    report_only: bool = False,
+    on_finding: Callable[[Finding], object] | None = None,
+) -> Stage:
+    """Check the stream against the FITS standard, and pass it on unchanged.
+
+    Each finding is reported as a warning. A file with an error or a wrong checksum then fails at
+    its end, so that it is not delivered.
+
+    Args:
+        checksums_only: Check CHECKSUM and DATASUM, and nothing else.
+        report_only: Let the file through, whatever is found.
+        on_finding: Called with each Finding, in place of the warning.
+
+    Example:
+        fitsstream pipe in.fits out.fits verify
+    """
+    if inspect.iscoroutinefunction(on_finding):
+        raise UsageError("verify: on_finding must be a plain function, not an async one")
+    return _verify(checksums_only, report_only, on_finding)
+
+
+@builtin
+async def _verify(
+    events: EventStream,
+    checksums_only: bool,
+    report_only: bool,
+    on_finding: Callable[[Finding], object] | None,
+) -> Events:
+    def warn(finding: Finding) -> None:
+        events.warn(finding.code, as_warning(finding))
+
+    report = on_finding or warn
+    first: Finding | None = None  # of those that fail the file
+    failures = 0
+    spool = partial(Spool, events.limits.spool)
+    with closing(Verifier(events.limits, spool, checksums_only)) as verifier:
+        while True:
+            try:
+                event = await anext(events, None)
+            except FormatError as error:
+                *earlier, last = verifier.interrupted(error)
+                for finding in [*earlier, last] if on_finding else earlier:
+                    report(finding)
+                raise
+            if event is None:
+                return
+            for finding in verifier.feed(event):
+                report(finding)
+                if finding.severity is not Severity.WARNING:
+                    first, failures = first or finding, failures + 1
+            if type(event) is FileEnd and first is not None and not report_only:
+                raise _refusal(first, failures)
+            yield event
+
+
+def _refusal(first: Finding, failures: int) -> FormatError:
+    more = f", and {failures - 1} more" if failures > 1 else ""
+    message = f"the file fails verification: {first.message} [{first.code}]{more}"
+    return FormatError(message, source=first.source or "the stream", hdu=first.hdu)

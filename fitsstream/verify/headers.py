@@ -1,0 +1,57 @@
+"""Every rule about one header. A rule takes a `Subject` and yields a `Fault` for each breach."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from fitsstream.core.header import Header
+from fitsstream.core.layout import Layout
+from fitsstream.verify import columns, keywords, mandatory, syntax, tiles, wcs
+from fitsstream.verify.findings import Fault, Faults
+from fitsstream.verify.subject import Subject
+
+_RULES: tuple[Callable[[Subject], Faults], ...] = (
+    syntax.quirks,
+    syntax.continuations,
+    mandatory.fixed_format,
+    mandatory.repeats,
+    mandatory.extension_type,
+    mandatory.field_count,
+    mandatory.random_groups,
+    keywords.types,
+    keywords.places,
+    keywords.indexes,
+    keywords.dates,
+    keywords.units,
+    keywords.deprecated,
+    keywords.scales,
+    keywords.blank,
+    columns.columns,
+    columns.heap,
+    wcs.values,
+    wcs.frames,
+    wcs.descriptions,
+    wcs.column_matrices,
+    tiles.container,
+    tiles.image,
+    tiles.table,
+)
+# A code, and the one that says it better when both are about the same keyword.
+_OUTRANKED_BY = {
+    "duplicate-keyword": "duplicate-mandatory",
+    "tdim-mismatch": "bad-tdim",
+    "bad-tform": "bad-column",
+}
+
+
+def header_faults(header: Header, layout: Layout) -> list[Fault]:
+    """The faults of a header, in the order of its cards."""
+    hdu = Subject(header, layout)
+    faults = dict.fromkeys(
+        fault._replace(card=fault.card or hdu.numbers.get(fault.keyword or "END"))
+        for rule in _RULES
+        for fault in rule(hdu)
+    )
+    found = {(fault.code, fault.keyword) for fault in faults}
+    kept = [each for each in faults if (_OUTRANKED_BY.get(each.code), each.keyword) not in found]
+    return sorted(kept, key=lambda fault: fault.card or 0)

@@ -1,0 +1,149 @@
+"""The keywords that the standard reserves: the type of each, and the HDUs that may have it."""
+
+from __future__ import annotations
+
+import re
+from enum import Flag, StrEnum, auto
+from functools import lru_cache
+from typing import NamedTuple
+
+from fitsstream.core.layout import Kind, Layout
+
+
+class Type(StrEnum):
+    TEXT = "text"
+    LOGICAL = "T or F"
+    INTEGER = "an integer"
+    REAL = "a number"
+    NULL = "the null of a column"
+
+    def admits(self, value: object) -> bool:
+        return type(value) in _PYTHON_TYPES[self]
+
+
+_PYTHON_TYPES: dict[Type, tuple[type, ...]] = {
+    Type.TEXT: (str,),
+    Type.LOGICAL: (bool,),
+    Type.INTEGER: (int,),
+    Type.REAL: (int, float),  # section 4.2.4 lets a real go without its point
+}
+
+
+class Role(Flag):
+    PRIMARY_ARRAY = auto()
+    RANDOM_GROUPS = auto()
+    IMAGE_EXTENSION = auto()
+    ASCII_TABLE = auto()
+    BINARY_TABLE = auto()
+    OTHER_EXTENSION = auto()
+
+    @classmethod
+    def of(cls, layout: Layout) -> Role:
+        if layout.kind is Kind.IMAGE:
+            return cls.PRIMARY_ARRAY if layout.xtension is None else cls.IMAGE_EXTENSION
+        return _ROLES[layout.kind]
+
+
+_ROLES = {
+    Kind.GROUPS: Role.RANDOM_GROUPS,
+    Kind.TABLE: Role.ASCII_TABLE,
+    Kind.BINTABLE: Role.BINARY_TABLE,
+    Kind.OTHER: Role.OTHER_EXTENSION,
+}
+_ANY = ~Role(0)
+_PRIMARY = Role.PRIMARY_ARRAY | Role.RANDOM_GROUPS
+# An extension of another type may borrow any keyword that describes data (section 4.4.2.5).
+_GROUPS = Role.RANDOM_GROUPS | Role.OTHER_EXTENSION
+_ASCII = Role.ASCII_TABLE | Role.OTHER_EXTENSION
+_BINARY = Role.BINARY_TABLE | Role.OTHER_EXTENSION
+_TABLES = _ASCII | _BINARY
+_ARRAYS = _PRIMARY | Role.IMAGE_EXTENSION | Role.OTHER_EXTENSION
+
+
+class Reserved(NamedTuple):
+    pattern: str
+    """A regular expression, with the indexes of `_INDEXES` in braces."""
+    type: Type
+    roles: Role
+    section: str
+
+    def type_in(self, layout: Layout) -> Type:
+        if self.type is not Type.NULL:
+            return self.type
+        return Type.TEXT if layout.kind is Kind.TABLE else Type.INTEGER
+
+
+_INDEXES = {
+    "axis": r"(?P<axis>\d+)",  # of the array
+    "p": r"(?P<p>\d+)",  # a group parameter
+    "n": r"(?P<n>\d+)",  # a column
+    "k": r"(?P<k>\d+)",  # a second column
+    "i": r"(?P<i>\d+)",  # a world axis
+    "j": r"(?P<j>\d+)",  # a second one
+    "m": r"(?P<m>\d+)",  # a parameter of a projection
+    "a": r"(?P<a>[A-Z]?)",  # the version of a WCS
+}
+_TEXT, _LOGICAL, _INTEGER, _REAL = Type.TEXT, Type.LOGICAL, Type.INTEGER, Type.REAL
+
+_TABLE = [
+    Reserved("SIMPLE", _LOGICAL, _PRIMARY, "4.4.1.1"),
+    Reserved("BITPIX|NAXIS{axis}?", _INTEGER, _ANY, "4.4.1.1"),
+    Reserved("XTENSION", _TEXT, ~_PRIMARY, "4.4.1.2"),
+    Reserved("PCOUNT|GCOUNT", _INTEGER, ~Role.PRIMARY_ARRAY, "4.4.1.2"),
+    Reserved("EXTEND|BLOCKED", _LOGICAL, _PRIMARY, "4.4.2.1"),
+    Reserved("DATE|ORIGIN", _TEXT, _ANY, "4.4.2.1"),
+    Reserved("DATE-OBS|TELESCOP|INSTRUME|OBSERVER|OBJECT", _TEXT, _ANY, "4.4.2.2"),
+    Reserved("AUTHOR|REFERENC", _TEXT, _ANY, "4.4.2.3"),
+    Reserved("BSCALE|BZERO|DATAMAX|DATAMIN", _REAL, _ARRAYS, "4.4.2.5"),
+    Reserved("BUNIT", _TEXT, _ARRAYS, "4.4.2.5"),
+    Reserved("BLANK", _INTEGER, _ARRAYS, "4.4.2.5"),
+    Reserved("EXTNAME", _TEXT, _ANY, "4.4.2.6"),
+    Reserved("EXTVER|EXTLEVEL", _INTEGER, _ANY, "4.4.2.6"),
+    Reserved("CHECKSUM|DATASUM", _TEXT, _ANY, "4.4.2.7"),
+    Reserved("GROUPS", _LOGICAL, _PRIMARY, "6.1.1"),
+    Reserved("PTYPE{p}", _TEXT, _GROUPS, "6.1.2"),
+    Reserved("(?:PSCAL|PZERO){p}", _REAL, _GROUPS, "6.1.2"),
+    Reserved("TBCOL{n}", _INTEGER, _ASCII, "7.2.1"),
+    Reserved("TFIELDS", _INTEGER, _TABLES, "7.3.1"),
+    Reserved("TFORM{n}", _TEXT, _TABLES, "7.3.1"),
+    Reserved("(?:TTYPE|TUNIT|TDISP){n}", _TEXT, _TABLES, "7.3.2"),
+    Reserved("(?:TSCAL|TZERO){n}", _REAL, _TABLES, "7.3.2"),
+    Reserved("TNULL{n}", Type.NULL, _TABLES, "7.3.2"),
+    Reserved("TDIM{n}", _TEXT, _BINARY, "7.3.2"),
+    Reserved("THEAP", _INTEGER, _BINARY, "7.3.2"),
+    # Table 22, for arrays.
+    Reserved("WCSAXES{a}", _INTEGER, _ANY, "8.2"),
+    Reserved("WCSNAME{a}", _TEXT, _ANY, "8.2.1"),
+    Reserved("(?:CTYPE|CUNIT|CNAME){i}{a}", _TEXT, _ANY, "8.2"),
+    Reserved("(?:CRVAL|CDELT|CRPIX|CROTA|CRDER|CSYER){i}{a}", _REAL, _ANY, "8.2"),
+    Reserved("(?:PC|CD){i}_{j}{a}", _REAL, _ANY, "8.2"),
+    Reserved("PV{i}_{m}{a}", _REAL, _ANY, "8.2"),
+    Reserved("PS{i}_{m}{a}", _TEXT, _ANY, "8.2"),
+    Reserved("(?:LONPOLE|LATPOLE|EQUINOX){a}|EPOCH|MJD-OBS", _REAL, _ANY, "8.3"),
+    Reserved("RADESYS{a}|RADECSYS", _TEXT, _ANY, "8.3"),
+    Reserved("(?:RESTFRQ|RESTWAV){a}|RESTFREQ", _REAL, _ANY, "8.4"),
+    Reserved("(?:SPECSYS|SSYSOBS|SSYSSRC){a}|DATE-AVG", _TEXT, _ANY, "8.4.1"),
+    Reserved("(?:VELOSYS|ZSOURCE|VELANGL){a}|MJD-AVG|OBSGEO-[XYZ]", _REAL, _ANY, "8.4.1"),
+    # Table 22, for pixel lists and for arrays in cells.
+    Reserved("TC(?:TYP?|UNI?|NA){n}{a}", _TEXT, _TABLES, "8.2"),
+    Reserved("TC(?:RVL?|DLT|DE|RPX?|ROT|RD|SY){n}{a}", _REAL, _TABLES, "8.2"),
+    Reserved("T(?:PC?|CD?){n}_{k}{a}", _REAL, _TABLES, "8.2"),
+    Reserved("TP?V{n}_{m}{a}", _REAL, _TABLES, "8.2"),
+    Reserved("TP?S{n}_{m}{a}", _TEXT, _TABLES, "8.2"),
+    Reserved("WCAX{n}{a}", _INTEGER, _BINARY, "8.2"),
+    Reserved("[1-9]C(?:TYP?|UNI?|NA){n}{a}", _TEXT, _BINARY, "8.2"),
+    Reserved("[1-9]C(?:RVL?|DLT|DE|RPX?|ROT|RD|SY){n}{a}", _REAL, _BINARY, "8.2"),
+    Reserved("[1-9][1-9](?:PC|CD){n}{a}", _REAL, _BINARY, "8.2"),
+    Reserved("[1-9]P?V{n}_{m}{a}", _REAL, _BINARY, "8.2"),
+    Reserved("[1-9]P?S{n}_{m}{a}", _TEXT, _BINARY, "8.2"),
+]
+_COMPILED = [(re.compile(row.pattern.format_map(_INDEXES), re.ASCII), row) for row in _TABLE]
+
+
+@lru_cache(4096)
+def reserved(keyword: str) -> tuple[Reserved, dict[str, str]] | None:
+    """The row that reserves a keyword, and the indexes in the keyword as they are spelt."""
+    for pattern, row in _COMPILED:
+        if match := pattern.fullmatch(keyword):
+            return row, {name: part for name, part in match.groupdict().items() if part}
+    return None
