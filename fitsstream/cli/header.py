@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import click
@@ -37,6 +38,7 @@ from fitsstream.core.selector import hdu_label, wildcard_match
 )
 @json_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print comma-separated values.")
+@click.option("--no-inert", is_flag=True, help="In CSV, put no ' before text like a formula.")
 @reading_options
 def header(
     sources: tuple[str, ...],
@@ -44,6 +46,7 @@ def header(
     keywords: tuple[str, ...],
     as_json: bool,
     as_csv: bool,
+    no_inert: bool,
     reading: Reading,
 ) -> None:
     """Print headers, or a table of chosen keywords.
@@ -55,6 +58,9 @@ def header(
     """
     if as_json and as_csv:
         raise click.UsageError("choose either --json or --csv")
+    if no_inert and not as_csv:
+        raise click.UsageError("--no-inert is for --csv")
+    csv_table = partial(CsvTable, inert=not no_inert)
     patterns = [normal_keyword(part) for keyword in keywords for part in keyword.split(",")]
 
     def visit(show: Callable[[str, HeaderEvent], None]) -> int:
@@ -68,7 +74,7 @@ def header(
     if patterns and not as_json:
         live = any(map(is_live, sources))
         with _KeywordTable(
-            patterns, CsvTable if as_csv else lambda t: Table(t, "<>", live)
+            patterns, csv_table if as_csv else lambda t: Table(t, "<>", live)
         ) as table:
             status = visit(table.add)
     elif patterns:
@@ -76,7 +82,7 @@ def header(
             lambda source, head: _print_object(source, head, _values(head.header, patterns))
         )
     elif as_csv:
-        sheet = CsvTable(["FILE", "HDU", "KEYWORD", "VALUE", "COMMENT"])
+        sheet = csv_table(["FILE", "HDU", "KEYWORD", "VALUE", "COMMENT"])
         status = visit(lambda source, head: _add_cards(sheet, source, head))
     else:
         status = visit(_print_cards_as_json if as_json else _print_cards)

@@ -104,16 +104,19 @@ class Table:
 
 
 class CsvTable:
-    """A Table's twin for spreadsheets."""
+    """A Table's twin for spreadsheets. With `inert`, they take no cell for a formula."""
 
-    def __init__(self, titles: Sequence[str]) -> None:
+    def __init__(self, titles: Sequence[str], inert: bool = True) -> None:
         import csv
 
+        from fitsstream.interop.spreadsheet import made_inert
+
+        self._guard = made_inert if inert else str
         self._writer = csv.writer(sys.stdout, lineterminator="\n")
         self.add(titles)
 
     def add(self, row: Sequence[str]) -> None:
-        self._writer.writerow(map(printable, row))
+        self._writer.writerow(map(self._guard, map(printable, row)))
 
     def flush(self) -> None:
         sys.stdout.flush()

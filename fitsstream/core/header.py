@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from importlib import import_module
 from typing import Any
 
 from fitsstream.core.card import (
@@ -44,7 +45,8 @@ class Header:
     """Cards in order, duplicates and all; look-ups ignore letter case and HIERARCH.
 
     `header[keyword]` is the value of the first such card, or a list of lines for COMMENT, HISTORY
-    and the blank keyword. Build one from cards, `(keyword, value[, comment])` tuples or a mapping.
+    and the blank keyword. Build one from cards, `(keyword, value[, comment])` tuples, a mapping or
+    astropy's Header.
     """
 
     __slots__ = ("_cards", "_end", "_index", "_names", "_raw")
@@ -57,6 +59,8 @@ class Header:
         self._names: bytes | None = None
         self._cards: list[Card] | None = []
         self._index: dict[str, int] | None = None
+        if hasattr(cards, "tostring"):  # astropy's, which as a mapping would lose its comments
+            cards = Header.from_bytes(cards.tostring().encode("latin-1"))
         if isinstance(cards, Header):
             cards = cards.cards
         if isinstance(cards, Mapping):
@@ -82,6 +86,10 @@ class Header:
             body = b"".join([card.to_bytes() for card in self._list()])
             self._raw, self._end = (body + b"END").ljust(_size(len(body))), len(body)
         return self._raw
+
+    def to_astropy(self) -> Any:
+        """The same cards as an `astropy.io.fits.Header`. Needs the `astropy` extra."""
+        return import_module("fitsstream.interop.astropy_objects").astropy_header(self)
 
     def copy(self) -> Header:
         twin = framed_header(self.to_bytes(), self._end)
@@ -194,6 +202,9 @@ class Header:
 
     def __repr__(self) -> str:
         return f"<Header of {len(self)} cards>"
+
+    def _repr_html_(self) -> Any:
+        return import_module("fitsstream.interop.notebook").header_html(self)
 
     def _list(self) -> list[Card]:
         if self._cards is None:

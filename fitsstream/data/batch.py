@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -159,5 +160,12 @@ class Batch:
             how.warn("bad-number", f"{place} holds {found!r}; such fields are read as null")
         return values
 
+    def to_astropy(self) -> Any:
+        """The rows as an `astropy.table.Table`, with units and masks. Needs the `astropy` extra."""
+        return import_module("fitsstream.interop.astropy_objects").astropy_table(self)
+
     def __repr__(self) -> str:
         return f"<Batch of {len(self)} rows: {', '.join(self.names)}>"
+
+    def _repr_html_(self) -> Any:
+        return import_module("fitsstream.interop.notebook").batch_html(self)

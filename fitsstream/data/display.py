@@ -10,11 +10,23 @@ import numpy as np
 
 from fitsstream.data.ragged import Ragged, gather, offsets_of
 from fitsstream.data.scaling import Array, split_nulls, with_nulls
+from fitsstream.data.schema import Schema
 
 SHOWN_ELEMENTS = 8
 _TDISP = r"(EN|ES|[ALIBOZFEGD])(\d{1,3})(?:\.(\d{1,2}))?(?:E\d+)?"
 _STYLES = {"F": "f", "G": "G"}
 _BASES = {"I": "d", "B": "b", "O": "o", "Z": "X"}
+
+
+def column_keys(schema: Schema) -> list[str]:
+    """A name of its own for each column. One whose name is missing or taken goes by its number."""
+    keys: dict[str, None] = {}
+    for column in schema.columns:
+        key = column.name if column.name and column.name not in keys else f"#{column.number}"
+        while key in keys:
+            key = f"#{key}"
+        keys[key] = None
+    return list(keys)
 
 
 def _formatted(values: Array, spec: str) -> Array:

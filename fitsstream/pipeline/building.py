@@ -6,6 +6,7 @@ import re
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
 from contextlib import aclosing
 from dataclasses import KW_ONLY, dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from fitsstream.data.encode import (
 from fitsstream.data.images import Slab, image_header
 from fitsstream.data.scaling import Scaling
 from fitsstream.data.schema import Schema
+from fitsstream.pipeline.containers import offers_arrow
 from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.hdu_input import stored_events
 from fitsstream.pipeline.pipeline import Pipeline
@@ -57,8 +59,8 @@ class Image:
 class Table:
     """A binary table for `build`: a batch, or an iterable of batches, blocking or async.
 
-    A batch is a mapping of columns, a structured array or a `Batch`. The first one decides the
-    types, unless `formats` gives a column's TFORM.
+    A batch is a mapping of columns, a structured array, a `Batch` or Arrow data. The first one
+    decides the types, unless `formats` gives a column's TFORM.
     """
 
     data: Any
@@ -129,7 +131,7 @@ class _Built:
 
 
 def _is_whole(data: object) -> bool:
-    return isinstance(data, np.ndarray | Slab) or hasattr(data, "keys")
+    return isinstance(data, np.ndarray | Slab) or hasattr(data, "keys") or offers_arrow(data)
 
 
 async def _pieces(data: Any, context: Context) -> AsyncGenerator[Any, None]:
@@ -188,6 +190,16 @@ async def _image(image: Image, slabs: AsyncGenerator[Any, None]) -> Events:
 
 async def _table(table: Table, batches: AsyncGenerator[Any, None], context: Context) -> Events:
     first = await anext(batches, None)
+    is_arrow = offers_arrow(first) and not hasattr(first, "keys")  # pandas needs no extra
+    make = import_module("fitsstream.interop.arrow_source").table_events if is_arrow else _of_arrays
+    async with aclosing(make(first, batches, table, context)) as events:
+        async for event in events:
+            yield event
+
+
+async def _of_arrays(
+    first: Any, batches: AsyncGenerator[Any, None], table: Table, context: Context
+) -> Events:
     columns = [] if first is None else named_columns(first)
     own = first._rows.schema.columns if isinstance(first, Batch) else ()
     units = {column.name: column.unit for column in own} | dict(table.units or {})

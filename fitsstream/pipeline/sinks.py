@@ -24,7 +24,7 @@ class Report:
     files: int
     hdus: int
     bytes: int
-    """FITS bytes, before any packing; with `tee`, those of the first sink."""
+    """Before any packing; with `tee`, those of the first sink."""
     warnings: tuple[FitsWarning, ...]
     """The first thousand."""
 
@@ -37,7 +37,7 @@ async def open_sink(target: object, context: Context, overwrite: bool) -> AsyncI
         async with open_folder(path, context, overwrite) as folder:
             yield folder
         return
-    if container := container_for(target):
+    if container := container_for(target, writing=True):
         async with container.open_sink(target, context, overwrite) as special:
             yield special
         return
