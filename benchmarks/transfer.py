@@ -1,6 +1,6 @@
 """Sending between two processes. Each side starts its own server, and times only the transfer."""
 
-from benchmarks.jobs import Job
+from benchmarks.job import Job
 
 
 def _side(server: str, transfer: str) -> str:

@@ -46,6 +46,8 @@ def stage_command(name: str) -> click.Command:
     for each in inspect.signature(function).parameters.values():
         annotation = str(each.annotation).removesuffix(" | None")
         kind = _TYPES.get(annotation, click.STRING)
+        if annotation.startswith("Callable"):
+            continue
         if each.kind is each.KEYWORD_ONLY:
             flags = [f"--{each.name.replace('_', '-')}"]
             details: Any = {"is_flag": True} if annotation == "bool" else {"type": kind}
@@ -98,20 +100,20 @@ class ChainCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         widths = _option_widths(self, ctx)
         wanted = sum(isinstance(param, click.Argument) for param in self.params)
-        words, own, chain = list(args), [], []
+        words, own, arguments, chain = list(args), [], [], []
         if words[:1] and words[0] in STAGE_NAMES and words[1:] in (["--help"], ["-h"]):
             wanted = 0
         while words:
             if option := _take_option(words, widths):
                 own += option
-            elif words[0].startswith("-") and words[0] != "-":
+            elif re.match(r"-(?!$|\[|\+\d)", words[0]):
                 own.append(words.pop(0))  # for click to refuse
             elif wanted:
-                own.append(words.pop(0))
+                arguments.append(words.pop(0))
                 wanted -= 1
             else:
                 chain.append(self._next_stage(ctx, words, widths, own))
-        rest = super().parse_args(ctx, own)
+        rest = super().parse_args(ctx, [*own, "--", *arguments])
         from fitsstream.pipeline.stage import Stage
 
         ctx.params["stages"] = Stage(*(step for each in chain for step in each._steps))

@@ -58,8 +58,10 @@ def warning_printer(quiet: bool) -> Iterator[Callable[[FitsWarning], None]]:
 
 
 @contextmanager
-def progress_bar(label: str, quiet: bool) -> Iterator[Callable[[int, int | None], None] | None]:
-    """A callback that draws bytes and rate, if standard error is a terminal."""
+def progress_bar(
+    label: str, quiet: bool, in_bytes: bool = True
+) -> Iterator[Callable[[int, int | None], None] | None]:
+    """A callback that draws bytes and rate, or a count, if standard error is a terminal."""
     if quiet or not sys.stderr.isatty():
         yield None
         return
@@ -69,7 +71,7 @@ def progress_bar(label: str, quiet: bool) -> Iterator[Callable[[int, int | None]
     def update(done: int, total: int | None) -> None:
         nonlocal draw
         if draw is None and time.monotonic() >= due:
-            draw = stack.enter_context(_rich_bar(label))
+            draw = stack.enter_context(_rich_bar(label, in_bytes))
         if draw is not None:
             draw(done, total)
 
@@ -78,15 +80,15 @@ def progress_bar(label: str, quiet: bool) -> Iterator[Callable[[int, int | None]
 
 
 @contextmanager
-def _rich_bar(label: str) -> Iterator[Callable[[int, int | None], None]]:
+def _rich_bar(label: str, in_bytes: bool) -> Iterator[Callable[[int, int | None], None]]:
     from rich import progress
     from rich.console import Console
 
+    amounts = [progress.DownloadColumn(), progress.TransferSpeedColumn()]
     with progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.DownloadColumn(),
-        progress.TransferSpeedColumn(),
+        *(amounts if in_bytes else [progress.MofNCompleteColumn()]),
         progress.TimeRemainingColumn(),
         console=Console(stderr=True),
         transient=True,

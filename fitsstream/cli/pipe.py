@@ -6,6 +6,8 @@ import click
 
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.options import Reading, reading_options
+from fitsstream.pipeline.containers import TABLE_FORMATS
+from fitsstream.pipeline.names import plain_destination
 from fitsstream.pipeline.stage import Stage
 
 
@@ -13,17 +15,39 @@ from fitsstream.pipeline.stage import Stage
 @click.argument("src")
 @click.argument("dst")
 @click.option("--overwrite", is_flag=True, help="Replace DST if it exists. DST may be SRC.")
+@click.option(
+    "--format",
+    "table_format",
+    type=click.Choice(TABLE_FORMATS),
+    help="Export the table in this format, whatever the suffix of DST. Put it before the stages.",
+)
+@click.option("--no-inert", is_flag=True, help="In CSV, leave text that looks like a formula.")
 @reading_options
-def pipe(src: str, dst: str, overwrite: bool, stages: Stage, reading: Reading) -> None:
+def pipe(
+    src: str,
+    dst: str,
+    overwrite: bool,
+    table_format: str | None,
+    no_inert: bool,
+    stages: Stage,
+    reading: Reading,
+) -> None:
     """Copy SRC to DST through a chain of stages.
 
-    Each is a path, - for standard input or output, or a tcp://, tls://, unix:// or http(s):// URL;
-    tcp://:9000#listen waits for one peer. A packed SRC is recognised by its bytes, and DST is
-    packed if it ends in .gz, .bz2, .xz, .zz or .Z.
+    Each is a path, - for standard input or output, a tape image (.tap, .aws), or a URL: tcp://,
+    tls://, unix://, http(s)://, s3:// and others. SRC may have CFITSIO's brackets, and is unpacked
+    if its bytes say so. DST is packed if it ends in .gz, .bz2, .xz, .zz or .Z; gets one table if
+    it ends in .parquet, .arrow, .csv or .jsonl; and gets a file for each file if it is a folder.
 
     \b
     Example:
       fitsstream pipe in.fits.gz - select SCI:2 set OBSERVER=Leavitt checksum
     """
+    sink: object = dst
+    if table_format or no_inert:
+        from fitsstream.interop import TableSink
+
+        target, overwrite = plain_destination(dst, overwrite)
+        sink = TableSink(target, table_format, inert=not no_inert)
     with reading.with_progress(src) as pipeline:
-        (pipeline | stages).run(dst, overwrite=overwrite)
+        (pipeline | stages).run(sink, overwrite=overwrite)

@@ -17,3 +17,6 @@ class Limits:
     """Levels of nesting in an expression."""
     spool: int | None = None
     """Bytes in one temporary spool; None leaves it to the disk."""
+
+
+DEFAULT_LIMITS = Limits()

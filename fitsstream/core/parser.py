@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Generator
+from functools import lru_cache
 from typing import TypeAlias, TypeVar
 
 from fitsstream.core.card import CARD
@@ -30,8 +31,8 @@ from fitsstream.core.events import (
     SpecialRecords,
 )
 from fitsstream.core.header import RECORD, Header, find_end, framed_header, padding
-from fitsstream.core.layout import Kind, Layout, mandatory_keywords
-from fitsstream.core.limits import Limits
+from fitsstream.core.layout import Kind, Layout
+from fitsstream.core.limits import DEFAULT_LIMITS, Limits
 from fitsstream.core.sniff import describe
 
 T = TypeVar("T")
@@ -39,6 +40,7 @@ _Step: TypeAlias = Generator[None, None, T]
 
 _SIMPLE = b"SIMPLE  ="
 _XTENSION = b"XTENSION"
+_REMEMBERED = 2 * RECORD
 
 
 class Parser:
@@ -59,7 +61,7 @@ class Parser:
     ) -> None:
         self._name = name
         self._strict = strict
-        self._limits = limits or Limits()
+        self._limits = limits or DEFAULT_LIMITS
         self._check_cards = check_cards or strict
         self._chunk = memoryview(b"")
         self._at = 0  # in the chunk
@@ -70,8 +72,7 @@ class Parser:
         self._events: list[Event] = []
         self._error: FitsError | None = None
         self._data_start = self._data_end = 0
-        self._lacks_extend = False
-        self._last_layout: tuple[bytes, Layout] | None = None
+        self._primary = b"", 0
         self._steps = self._stream()
 
     def feed(self, chunk: bytes | bytearray | memoryview) -> list[Event]:
@@ -158,7 +159,7 @@ class Parser:
         raw, end = yield from self._header()
         header = framed_header(raw, end)
         try:
-            layout = self._layout(header)
+            layout = _layout(header, raw)
         except FormatError as error:
             raise error.locate(offset=offset) from None
         warnings = self._quirks(header, layout, end, offset) if self._check_cards else ()
@@ -194,29 +195,15 @@ class Parser:
                 return b"".join(records), (len(records) - 1) * RECORD + end
         raise LimitError(f"no END card within the header limit of {limit} bytes", offset=start)
 
-    def _layout(self, header: Header) -> Layout:
-        # Successive extensions mostly open with the same cards, and those settle the layout.
-        raw = header.to_bytes()
-        if self._last_layout is not None and raw.startswith(self._last_layout[0]):
-            return self._last_layout[1]
-        layout = Layout.of(header)
-        if layout.xtension is not None and not layout.heap_size:
-            keywords = [keyword.encode() for keyword in mandatory_keywords(layout)]
-            opening = raw[: len(keywords) * CARD]
-            if [opening[at : at + 8].rstrip() for at in range(0, len(opening), CARD)] == keywords:
-                self._last_layout = opening, layout
-        return layout
-
     def _quirks(
         self, header: Header, layout: Layout, end: int, offset: int
     ) -> tuple[FitsWarning, ...]:
-        from fitsstream.core.quirks import find_quirks
-
-        found = find_quirks(header, layout, end)
+        raw = header.to_bytes()
+        found = (_remembered_quirks if len(raw) <= _REMEMBERED else _quirks)(raw, layout, end)
         if self._index == 0:
-            self._lacks_extend = header.get("EXTEND") is not True
-        elif self._index == 1 and self._lacks_extend:
-            found.append(("missing-extend", "an extension follows a primary without EXTEND = T"))
+            self._primary = raw, end
+        elif self._index == 1 and framed_header(*self._primary).get("EXTEND") is not True:
+            found += (("missing-extend", "an extension follows a primary without EXTEND = T"),)
         return tuple([self._warning(code, message, offset) for code, message in found])
 
     def _data(self, layout: Layout) -> _Step[None]:
@@ -295,6 +282,38 @@ class Parser:
         self._at += len(view)
         self._offset += len(view)
         return view
+
+
+def _layout(header: Header, raw: bytes) -> Layout:
+    """The HDUs of a stream mostly open with the same cards, so their layouts are remembered."""
+    naxis = raw[2 * CARD + 28 : 2 * CARD + 30]
+    if naxis[:1] == b" " and naxis[1:].isdigit():
+        cards = 3 + int(naxis) + 2 * raw.startswith(_XTENSION)
+        if (layout := _settled_layout(raw[: cards * CARD])) is not None:
+            return layout
+    return Layout.of(header)
+
+
+@lru_cache(64)
+def _settled_layout(opening: bytes) -> Layout | None:
+    """The layout that these cards give, unless a later one could change it."""
+    header = Header.from_bytes(opening)
+    try:
+        layout = Layout.of(header)
+    except FormatError:
+        return None
+    if layout.xtension is None:
+        return None if layout.axes[:1] == (0,) else layout  # GROUPS may follow
+    return layout if "PCOUNT" in header and "GCOUNT" in header and not layout.heap_size else None
+
+
+def _quirks(raw: bytes, layout: Layout, end: int) -> tuple[tuple[str, str], ...]:
+    from fitsstream.core.quirks import find_quirks
+
+    return tuple(find_quirks(framed_header(raw, end), layout, end))
+
+
+_remembered_quirks = lru_cache(8)(_quirks)  # the stamps of an alert stream share one header
 
 
 def _special_kind(record: bytes) -> tuple[str, str]:

@@ -22,17 +22,18 @@ class Call(Protocol):
     def __call__(self, function: Callable[[], Awaitable[T]], /) -> T: ...
 
 
-def _driven(function: Callable[[], Any]) -> Any:
+def driven(function: Callable[[], Any]) -> Any:
+    """The `Call` for code that needs no event loop."""
     return drive(function())
 
 
 @contextmanager
-def entered(manager: AbstractAsyncContextManager[T], loop: bool) -> Iterator[tuple[T, Call]]:
+def entered(manager: AbstractAsyncContextManager[T], loop: bool = True) -> Iterator[tuple[T, Call]]:
     """The value of an async context manager, and the way to call coroutines inside it."""
     if not loop:
         value = drive(manager.__aenter__())
         try:
-            yield value, _driven
+            yield value, driven
         finally:
             drive(manager.__aexit__(None, None, None))
         return

@@ -27,6 +27,11 @@ class Settings:
     on_warning: Callable[[FitsWarning], object] | None = None
     on_progress: Callable[[int, int | None], object] | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the bytes need no watching on their way to the Parser."""
+        return not (self.resync or self.file_gap or self.on_progress)
+
 
 @dataclass(slots=True)
 class Context:

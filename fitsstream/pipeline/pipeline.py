@@ -9,16 +9,19 @@ from contextlib import (
     ExitStack,
     asynccontextmanager,
 )
+from importlib import import_module
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from fitsstream.core.errors import FitsWarning, UsageError
 from fitsstream.core.events import Event, HeaderEvent
-from fitsstream.core.limits import Limits
+from fitsstream.core.limits import DEFAULT_LIMITS, Limits
 from fitsstream.pipeline import blocking
 from fitsstream.pipeline.context import Context, Settings
+from fitsstream.pipeline.names import is_extended_name, plain_destination
 from fitsstream.pipeline.reader import Sources
-from fitsstream.pipeline.stream import Events, EventStream, Origin, Place
-from fitsstream.pipeline.supervision import supervised, tracked
+from fitsstream.pipeline.running import Running
+from fitsstream.pipeline.stream import EventStream, Origin
 from fitsstream.transports.endpoints import sink_needs_loop
 from fitsstream.transports.runtime import Runtime, drive
 
@@ -55,7 +58,7 @@ class Pipeline:
 
     def run(self, sink: object, *, overwrite: bool = False) -> Report:
         """The blocking twin of `write`."""
-        if self._needs_loop or sink_needs_loop(sink):
+        if self._needs_loop or sink_needs_loop(plain_destination(sink, overwrite)[0]):
             return blocking.run_blocking(lambda: self.write(sink, overwrite=overwrite))
         return drive(self._pour([sink], overwrite, loop=False))
 
@@ -68,10 +71,12 @@ class Pipeline:
     async def _pour(self, sinks: Sequence[object], overwrite: bool, loop: bool) -> Report:
         from fitsstream.pipeline.sinks import open_sink, pour
 
-        async with self._open(loop) as events, AsyncExitStack() as stack:
+        named = [plain_destination(sink, overwrite) for sink in sinks]
+        async with self._open(loop) as running, AsyncExitStack() as stack:
+            events = running.events
             opened = [
-                await stack.enter_async_context(open_sink(sink, events._context, overwrite))
-                for sink in sinks
+                await stack.enter_async_context(open_sink(sink, events._context, replacing))
+                for sink, replacing in named
             ]
             return await pour(events, opened)
 
@@ -95,37 +100,19 @@ class Pipeline:
         return timed or self._origin.needs_loop or any(step.needs_loop for step in self._steps)
 
     @asynccontextmanager
-    async def _open(self, loop: bool) -> AsyncIterator[EventStream]:
-        if not loop:
-            async with self._start(Context(Runtime(), self._settings)) as events:
-                yield events
-            return
-        from fitsstream.transports.looped import open_runtime
-
-        async with (
-            open_runtime() as runtime,
-            self._start(Context(runtime, self._settings)) as events,
-        ):
-            yield events
-
-    @asynccontextmanager
-    async def _start(self, context: Context) -> AsyncIterator[EventStream]:
-        """Chain the generators, and close each of them afterwards, downstream first."""
+    async def _open(self, loop: bool) -> AsyncIterator[Running]:
         async with AsyncExitStack() as stack:
+            runtime = Runtime()
+            if loop:
+                from fitsstream.transports.looped import open_runtime
 
-            def own(generator: Events) -> Events:
-                stack.push_async_callback(context.runtime.close, generator)
-                return generator
+                runtime = await stack.enter_async_context(open_runtime())
+            running = self._start(Context(runtime, self._settings))
+            async with running:
+                yield running
 
-            source, skip = self._origin.open(context)
-            place = Place()
-            events = EventStream(own(tracked(own(source), place)), context, place, skip)
-            for step in self._steps:
-                given, place = place, Place()
-                output = own(supervised(own(step.start(events)), step.name, given, place))
-                skip = skip if step.ignores_data else None
-                events = EventStream(output, context, place, skip)
-            yield events
+    def _start(self, context: Context) -> Running:
+        return Running(self._origin, self._steps, context)
 
 
 class Opening(Generic[A, B]):
@@ -141,20 +128,21 @@ class Opening(Generic[A, B]):
         self._view = view
         self._blocking_view = blocking_view
         self._manager: AbstractAsyncContextManager[A] | None = None
-        self._stack = ExitStack()
+        self._leave: Callable[[], object] = tuple
+
+    def _viewed(self, running: Running) -> A:
+        view = self._view(running.events)
+        if hasattr(view, "_close"):
+            running.own(SimpleNamespace(aclose=view._close))
+        return view
 
     @asynccontextmanager
-    async def _opened(self, loop: bool) -> AsyncIterator[A]:
-        async with self._pipeline._open(loop) as events:
-            view = self._view(events)
-            try:
-                yield view
-            finally:
-                if hasattr(view, "_close"):
-                    await view._close()
+    async def _on_a_loop(self) -> AsyncIterator[A]:
+        async with self._pipeline._open(loop=True) as running:
+            yield self._viewed(running)
 
     async def __aenter__(self) -> A:
-        self._manager = self._opened(loop=True)
+        self._manager = self._on_a_loop()
         return await self._manager.__aenter__()
 
     async def __aexit__(self, *exception: Any) -> bool | None:
@@ -162,12 +150,15 @@ class Opening(Generic[A, B]):
         return await self._manager.__aexit__(*exception)
 
     def __enter__(self) -> B:
-        loop = self._pipeline._needs_loop
-        view, call = self._stack.enter_context(blocking.entered(self._opened(loop), loop))
-        return self._blocking_view(view, call)
+        if self._pipeline._needs_loop:
+            self._leave = (stack := ExitStack()).close
+            return self._blocking_view(*stack.enter_context(blocking.entered(self._on_a_loop())))
+        running = self._pipeline._start(Context(Runtime(), self._pipeline._settings))
+        self._leave = lambda: drive(running.aclose())
+        return self._blocking_view(self._viewed(running), blocking.driven)
 
     def __exit__(self, *exception: object) -> None:
-        self._stack.close()
+        self._leave()
 
 
 class BlockingEvents:
@@ -231,7 +222,7 @@ def read(
         raise UsageError("idle and file_gap are seconds, above 0")
     settings = Settings(
         strict=strict,
-        limits=limits or Limits(),
+        limits=limits or DEFAULT_LIMITS,
         check_cards=check_cards,
         read_ahead=read_ahead,
         follow=follow,
@@ -241,6 +232,9 @@ def read(
         on_warning=on_warning,
         on_progress=on_progress,
     )
+    if len(sources) == 1 and is_extended_name(sources[0]):
+        name = import_module("fitsstream.interop.cfitsio").translate(sources[0])
+        return Pipeline(Sources((name.path,)), settings, name.stage._steps)
     return Pipeline(Sources(sources), settings)
 
 

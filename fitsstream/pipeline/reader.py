@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
     AsyncExitStack,
@@ -19,8 +19,8 @@ from fitsstream.pipeline.containers import container_for
 from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.stream import Events, Skip
 from fitsstream.transports import endpoints
-from fitsstream.transports.base import Bytes, ByteSource
-from fitsstream.transports.packing import unpacked
+from fitsstream.transports.base import MEMORY, Bytes, ByteSource
+from fitsstream.transports.packing import small_fits, unpacked
 from fitsstream.transports.prefetch import Prefetch
 
 _WORTH_SEEKING = 1 << 16  # less than this is quicker read
@@ -42,6 +42,11 @@ class Sources:
 
     async def _events(self, reader: Reader, context: Context) -> Events:
         for target in self.targets:
+            if type(target) is bytes and context.settings.is_plain and (blob := small_fits(target)):
+                await context.runtime.checkpoint()
+                for event in reader.events_of(blob):
+                    yield event
+                continue
             async with AsyncExitStack() as stack:
                 if container := container_for(target):
                     events = container.source_events(target, context)
@@ -127,13 +132,7 @@ class Reader:
             self._skipping, self._skip_to = True, to
 
     async def events(self, source: ByteSource, files_before: int = 0) -> Events:
-        settings = self._context.settings
-        parser = Parser(
-            name=source.name,
-            strict=settings.strict,
-            limits=settings.limits,
-            check_cards=settings.check_cards,
-        )
+        parser = self._parser(source.name)
         parser._files = files_before  # so that messages count the files of the whole stream
         ended = False
         while not ended:
@@ -150,6 +149,25 @@ class Reader:
                 if type(event) is not DataEvent:
                     self._notice(event)
                 yield event
+
+    def events_of(self, blob: bytes) -> Iterator[Event]:
+        """The same, for a few bytes that are all at hand."""
+        parser = self._parser(MEMORY)
+        for event in parser.feed(blob):
+            self._notice(event)
+            yield event
+        for event in parser.close():
+            self._notice(event)
+            yield event
+
+    def _parser(self, name: str) -> Parser:
+        settings = self._context.settings
+        return Parser(
+            name=name,
+            strict=settings.strict,
+            limits=settings.limits,
+            check_cards=settings.check_cards,
+        )
 
     def _notice(self, event: Event) -> None:
         if type(event) is HeaderEvent:

@@ -13,7 +13,7 @@ import anyio
 
 from fitsstream.core.errors import FitsError, TransportError
 from fitsstream.pipeline.splitting import Splitter
-from fitsstream.service.intake import Intake, Rationed, recording
+from fitsstream.service.intake import Intake, recording
 from fitsstream.service.receipts import log
 from fitsstream.service.site import Site, stopping
 from fitsstream.transports.base import ByteSource
@@ -70,7 +70,7 @@ async def _take_files(connection: Connection, site: Site) -> str | None:
     async with AsyncExitStack() as stack:
         with site.between_files():
             source: ByteSource = await stack.enter_async_context(
-                unpacked(Rationed(connection, site), site.runtime)
+                unpacked(connection, site.runtime, site.share)
             )
         if site.rules.file_gap is not None:
             watched = with_lulls(source, site.runtime, site.rules.file_gap)

@@ -30,7 +30,7 @@ from fitsstream.service.names import unique_stem, with_digest
 from fitsstream.service.receipts import Receipt, Refusal, http_status, log, reason_for
 from fitsstream.service.site import PIECE, Site, uncancelled
 from fitsstream.transports import packing
-from fitsstream.transports.base import Bytes, ByteSink, ByteSource, Sliced
+from fitsstream.transports.base import Bytes, ByteSink, ByteSource
 from fitsstream.transports.files import file_sha256
 from fitsstream.transports.looped import open_runtime
 
@@ -103,20 +103,6 @@ async def recording(source: ByteSource, site: Site, name: str | None) -> AsyncIt
     """An arrival that takes nothing from the source faster than the disk takes it."""
     with closing(await run_sync(site.folder.new_part, name)) as part:
         yield _Recording(source, part, site)
-
-
-class Rationed(Sliced):
-    """Gives packed bytes in smaller pieces, so that they are about a share once unpacked."""
-
-    def __init__(self, source: ByteSource, site: Site) -> None:
-        super().__init__(source)
-        self._site = site
-        self._packed: bool | None = None
-
-    def _most(self, waiting: memoryview) -> int:
-        if self._packed is None:
-            self._packed = bytes(waiting[:1]) != b"S"
-        return self._site.share() // 8 if self._packed else len(waiting)
 
 
 class _PartSink(ByteSink):
@@ -220,7 +206,7 @@ class Intake:
             for warning in self._early:
                 context.warn(warning)
             async with (
-                packing.unpacked(Rationed(arrival, self._site), runtime) as source,
+                packing.unpacked(arrival, runtime, self._site.share) as source,
                 aclosing(Reader(context).events(source)) as parsed,
                 aclosing(self._checked(parsed, context)) as events,
             ):

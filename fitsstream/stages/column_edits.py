@@ -164,8 +164,10 @@ def _rebuilt(
     return hdu.own(write_table(header, hdu.own(batches()), hdu.limits, count))
 
 
-async def _columns(hdu: HDUInput, items: list[str]) -> Events:
+async def _columns(hdu: HDUInput, items: list[str], in_order: bool = False) -> Events:
     chosen = choose_columns(table_schema(hdu), items)
+    if in_order:
+        chosen.sort(key=lambda pair: pair[0].number)
     numbers = [column.require().number for column, _ in chosen]
     header = rearranged(changed(hdu.header), numbers)
     for n, (column, name) in enumerate(chosen, 1):
@@ -178,6 +180,11 @@ async def _columns(hdu: HDUInput, items: list[str]) -> Events:
 
     async for event in _rebuilt(hdu, header, build, numbers, decoding=False):
         yield event
+
+
+def keep_columns(names: list[str], hdu: HDUNames) -> Stage:
+    """`columns`, but in the table's own order, as CFITSIO leaves them."""
+    return data_stage("columns", hdu, _columns, names, True)
 
 
 async def _compute(

@@ -15,6 +15,9 @@ Bytes: TypeAlias = bytes | bytearray | memoryview
 CHUNK = 1 << 20
 """Bytes to move at a time. Much less, and hand-offs between threads dominate."""
 
+MEMORY = "<bytes>"
+"""What messages call a source that is in memory."""
+
 
 class Lull(Exception):
     """Raised by the `read` of a source that is watched for silence. It can be read again."""

@@ -10,12 +10,12 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from importlib import import_module
 from typing import Protocol
 
-from fitsstream.core.errors import UsageError
 from fitsstream.transports import files, packing
 from fitsstream.transports.base import ByteSink, ByteSource
 from fitsstream.transports.runtime import Runtime
 
-# The module for each scheme, which is a `_Transport` and is imported when first used.
+# The module for each scheme, which is a `_Transport` and is imported when first used. Any other
+# scheme is left to fsspec.
 _SCHEMES = {"tcp": "sockets", "tls": "sockets", "unix": "sockets", "http": "http", "https": "http"}
 
 
@@ -40,9 +40,7 @@ def scheme_of(target: object) -> str | None:
 
 
 def _transport(scheme: str) -> _Transport:
-    if scheme not in _SCHEMES:
-        raise UsageError(f"{scheme}:// is not supported; the schemes are {', '.join(_SCHEMES)}")
-    return import_module(f"fitsstream.transports.{_SCHEMES[scheme]}")
+    return import_module(f"fitsstream.transports.{_SCHEMES.get(scheme, 'stores')}")
 
 
 def source_needs_loop(source: object) -> bool:

@@ -77,7 +77,9 @@ class AtomicFile(FileSink):
         if not overwrite and os.path.lexists(self._target):
             raise _exists(path)
         folder, name = os.path.split(self._target)
-        self._temporary = os.path.join(folder, f".{name[:40]}.{os.urandom(6).hex()}.part")
+        self._temporary = os.path.join(
+            folder, f"{unfinished_stem(name)}.{os.urandom(6).hex()}.part"
+        )
         with os_errors("create", path):
             self._handle = open(self._temporary, "xb")  # noqa: SIM115
         super().__init__(runtime.wrap(self._handle), path, start=0)
@@ -98,6 +100,11 @@ class AtomicFile(FileSink):
         _close_quietly(self._handle)
         with suppress(FileNotFoundError):
             os.unlink(self._temporary)
+
+
+def unfinished_stem(name: str) -> str:
+    """How the hidden file that is to become `name` starts; short, so that the whole name fits."""
+    return f".{name[:40]}"
 
 
 def publish(temporary: str, target: str) -> bool:

@@ -19,6 +19,7 @@ class _Stepped:
     """Is both the input and the output file of `codec`, and pauses it when either must wait."""
 
     def __init__(self, codec: Callable[[Any, Any], object]) -> None:
+        self.most = CHUNK
         self.eof = False
         self.needs_input = True
         self._input = memoryview(b"")
@@ -53,7 +54,7 @@ class _Stepped:
     def write(self, data: bytes) -> int:
         if not self._abandoned:
             self._output += data
-        if len(self._output) >= CHUNK:
+        if len(self._output) >= self.most:
             self._pause()
         return len(data)
 
@@ -94,6 +95,7 @@ class Unpacker:
         return self._codec.needs_input
 
     def decompress(self, data: Any, max_length: int) -> bytes:
+        self._codec.most = max_length
         return self._codec.step(data)
 
 

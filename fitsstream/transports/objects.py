@@ -16,7 +16,7 @@ from typing import Any
 
 from fitsstream.core.errors import TransportError, UsageError, os_errors
 from fitsstream.transports import pipes
-from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
+from fitsstream.transports.base import CHUNK, MEMORY, Bytes, ByteSink, ByteSource
 from fitsstream.transports.files import FileSink, FileSource, can_patch
 from fitsstream.transports.runtime import Offloaded, Runtime
 
@@ -67,7 +67,7 @@ class MemorySource(ByteSource):
 
     def __init__(self, data: Bytes, runtime: Runtime) -> None:
         self._rest = memoryview(data).cast("B")
-        self.name, self.size = "<bytes>", len(self._rest)
+        self.name, self.size = MEMORY, len(self._rest)
         self._runtime = runtime
 
     async def read(self) -> Bytes:

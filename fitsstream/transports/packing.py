@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol
 
 from fitsstream.core.errors import FormatError, TruncatedError
@@ -35,6 +36,7 @@ class Packer(Protocol):
     def flush(self) -> bytes: ...
 
 
+@cache
 def fast_zlib() -> Any:
     """ISA-L's zlib, several times faster, where it is installed."""
     try:
@@ -131,6 +133,22 @@ def strip_packing(path: str) -> str:
     return path.rpartition(".")[0] if packing_for(path) else path
 
 
+def small_fits(blob: bytes) -> bytes | None:
+    """The FITS in a blob, if it is plain or one gzip member and fits in a chunk; else None.
+
+    An alert stream has thousands a second, for which `unpacked` would cost more than unpacking.
+    """
+    if blob.startswith(b"\x1f\x8b") and len(blob) <= CHUNK:
+        inflater = fast_zlib().decompressobj(31)
+        try:
+            blob = inflater.decompress(blob, CHUNK)
+        except fast_zlib().error:
+            return None  # the long way round says what is wrong
+        if not inflater.eof or inflater.unused_data:
+            return None
+    return blob if blob.startswith(b"SIMPLE") and len(blob) <= CHUNK else None
+
+
 def _release(codec: object) -> None:
     if hasattr(codec, "close"):
         codec.close()
@@ -173,8 +191,11 @@ class _Peekable(ByteSource):
 class _Unpacked(ByteSource):
     """The contents of one packed member after another."""
 
-    def __init__(self, source: _Peekable, packing: Packing, runtime: Runtime) -> None:
+    def __init__(
+        self, source: _Peekable, packing: Packing, runtime: Runtime, most: Callable[[], int]
+    ) -> None:
         self.name = source.name
+        self._most = most
         self._source = source
         self._runtime = runtime
         self._packing = packing
@@ -195,7 +216,7 @@ class _Unpacked(ByteSource):
 
     def _unpack(self, data: Bytes) -> bytes:
         try:
-            return self._unpacker.decompress(data, CHUNK)
+            return self._unpacker.decompress(data, min(CHUNK, self._most()))
         except Exception as error:  # each library has its own type
             raise FormatError(self._fault(f"stream is damaged ({error})")) from error
 
@@ -221,13 +242,15 @@ class _Unpacked(ByteSource):
 
 
 @asynccontextmanager
-async def unpacked(source: ByteSource, runtime: Runtime) -> AsyncIterator[ByteSource]:
-    """The source with its wrappers taken off; much as it was, if it has none."""
+async def unpacked(
+    source: ByteSource, runtime: Runtime, most: Callable[[], int] = lambda: CHUNK
+) -> AsyncIterator[ByteSource]:
+    """The source with any wrappers taken off, at most `most()` bytes at a time."""
     layers: list[_Unpacked] = []
     try:
         inner = _Peekable(source)
         while len(layers) < _MOST_LAYERS and (packing := await inner.packing()):
-            layers.append(_Unpacked(inner, packing, runtime))
+            layers.append(_Unpacked(inner, packing, runtime, most))
             inner = _Peekable(layers[-1])
         yield inner
     finally:

@@ -1,5 +1,6 @@
 """Kills, full and slow disks, crowds and stalls."""
 
+import gzip
 import os
 import random
 import signal
@@ -118,6 +119,22 @@ def test_a_slow_disk_slows_the_sender(way, tmp_path, monkeypatch):
         sock.settimeout(60)
         sock.sendall(bytes(size - taken))
         assert is_acknowledged(way, sock)
+
+
+def test_two_hundred_senders_of_tightly_packed_files_fit_too(tmp_path):
+    packed, count = gzip.compress(primary(axes=(2880, 1500), data=bytes(2880 * 1500))), 200
+    with receiver_process(tmp_path / "in", HTTP, TCP) as site, ExitStack() as stack:
+        ways = [["bare", "put"][number % 2] for number in range(count)]
+        socks = [
+            stack.enter_context(begin(way, site, len(packed), f"{n}.fits.gz"))
+            for n, way in enumerate(ways)
+        ]
+        for sock in socks:
+            sock.sendall(packed[:-4])
+        for sock in socks:
+            sock.sendall(packed[-4:])
+        assert all(map(is_acknowledged, ways, socks))
+        assert peak_mib(site.process) < 256
 
 
 def test_two_hundred_senders_fit_in_256_mib(tmp_path):

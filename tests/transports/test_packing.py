@@ -10,6 +10,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import checksum
+from fitsstream.transports import packing
 from tests.support import big_file, peak_memory, piped, primary, ragged, sample_file, tool
 
 DATA = sample_file() + primary(axes=(3 << 20,), data=bytes(3 << 20))
@@ -52,7 +53,23 @@ def test_many_members_with_padding(suffix):
 
 def test_gzip_without_isal(monkeypatch):
     monkeypatch.setitem(sys.modules, "isal", None)
+    monkeypatch.setattr(packing, "fast_zlib", packing.fast_zlib.__wrapped__)
+    assert packing.fast_zlib() is zlib
     assert piped(gzip.compress(gzip.compress(DATA))) == DATA
+
+
+def test_a_small_blob_is_read_like_any_other():
+    blob = gzip.compress(sample_file())
+    assert piped(blob) == piped([blob]) == sample_file()
+    assert piped(blob + blob) == 2 * sample_file()
+    for damaged in (
+        blob[:-1],
+        blob[:-1] + b"?",
+        blob + b"junk",
+        gzip.compress(sample_file()[:9000]),
+    ):
+        with pytest.raises(fs.FormatError):
+            piped(damaged)
 
 
 @pytest.mark.parametrize("suffix", [".gz", ".bz2", ".xz", ".zz"])

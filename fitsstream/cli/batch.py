@@ -1,0 +1,75 @@
+"""`fitsstream batch`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import asdict, replace
+
+import click
+
+from fitsstream.cli.chain import ChainCommand
+from fitsstream.cli.console import complain, exit_status, progress_bar, say
+from fitsstream.cli.listing import print_json
+from fitsstream.cli.options import Reading, checking_options, json_option
+from fitsstream.interop import batching
+from fitsstream.pipeline.stage import Stage
+
+
+@click.command(cls=ChainCommand)
+@click.argument("sources", metavar="'GLOB'|@LIST")
+@click.argument("outdir")
+@click.option("--workers", type=click.IntRange(1), help="Local processes. Default: one a core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster of this scheduler.")
+@click.option("--overwrite", is_flag=True, help="Make outputs again, instead of skipping them.")
+@json_option
+@checking_options
+def batch(
+    sources: str,
+    outdir: str,
+    workers: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+    as_json: bool,
+    stages: Stage,
+    reading: Reading,
+) -> None:
+    """Put many files through one chain of stages, each to a file of its name in OUTDIR.
+
+    Quote the GLOB, or name a file that lists one source a line. An output that exists is skipped,
+    so a run that was stopped can be started again. A file that fails does not stop the others.
+
+    \b
+    Example:
+      fitsstream batch --workers 8 'raw/*.fits' hard where 'ENERGY > 500' checksum
+    """
+    counts: Counter[str] = Counter()
+    with progress_bar("files", reading.quiet, in_bytes=False) as progress:
+
+        def report(outcome: batching.Outcome, total: int) -> None:
+            counts[outcome.status] += 1
+            for warning in outcome.warnings:
+                reading.warn(warning)
+            if outcome.error is not None:
+                complain(outcome.error)
+            if as_json:
+                error = outcome.error and str(outcome.error)
+                print_json(asdict(replace(outcome, error=None)) | {"error": error})
+            if progress is not None:
+                progress(counts.total(), total)
+
+        outcomes = batching.batch(
+            sources,
+            outdir,
+            stages,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            strict=reading.strict,
+            limits=reading.limits,
+            on_outcome=report,
+        )
+    if not reading.quiet:
+        say(", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed")))
+    raise click.exceptions.Exit(
+        max(exit_status(each.error) if each.error else 0 for each in outcomes)
+    )

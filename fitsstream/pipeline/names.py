@@ -1,0 +1,29 @@
+"""Telling CFITSIO's extended file names from plain ones. A file that has such a name wins."""
+
+from __future__ import annotations
+
+import os
+import re
+
+from fitsstream.core.errors import UsageError
+from fitsstream.transports.endpoints import scheme_of
+
+
+def is_extended_name(source: object) -> bool:
+    """Whether a source is text that ends in `[...]`, `(...)` or `+N`, and is not a file's name."""
+    if not isinstance(source, str) or not re.search(r"[\])]\s*$|\+\d+$", source):
+        return False
+    return source.endswith("]") if scheme_of(source) else not os.path.lexists(source)
+
+
+def plain_destination(sink: object, overwrite: bool) -> tuple[object, bool]:
+    """The sink without CFITSIO's leading `!`, and whether to overwrite it."""
+    if not isinstance(sink, str) or os.path.lexists(sink):
+        return sink, overwrite
+    if form := re.search(r"(?i)\[compress[^\]]*\]$", sink):
+        raise UsageError(
+            f"{form[0]}: this form of CFITSIO's is not supported; use the compress stage"
+        )
+    if not scheme_of(sink) and (form := re.search(r"(?<=\w)(?:\[[^/]*\]|\([^/]*\))$", sink)):
+        raise UsageError(f"{form[0]}: CFITSIO's templates and filters are not supported on a DST")
+    return (sink[1:], True) if sink.startswith("!") and sink != "!" else (sink, overwrite)
