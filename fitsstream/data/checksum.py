@@ -6,7 +6,8 @@ import numpy as np
 
 from fitsstream.core.checksum import fold
 
-_BLOCK = 1 << 16  # words at a time: the swapped copy stays in the processor's cache
+_LINE = 8192  # bytes
+_BLOCK = 256 * _LINE  # the bytes in one place of so many lines sum to less than 2**16
 
 
 class DataSum:
@@ -17,11 +18,26 @@ class DataSum:
         self._size = 0
 
     def update(self, data: bytes | memoryview) -> None:
-        whole, extra = divmod(len(data), 4)
-        words = np.frombuffer(data, ">u4", whole)
-        total = int.from_bytes(data[4 * whole :]) << 8 * (4 - extra)
-        for start in range(0, whole, _BLOCK):
-            total += int(words[start : start + _BLOCK].sum(dtype=np.uint64))
+        view = memoryview(data)
+        lines, words = len(view) // _LINE * _LINE, len(view) // 4 * 4
+        total = sum(
+            _sum_lines(view[at : min(at + _BLOCK, lines)]) for at in range(0, lines, _BLOCK)
+        )
+        total += int(np.frombuffer(view[lines:words], ">u4").sum(dtype=np.uint64))
+        total += int.from_bytes(bytes(view[words:]).ljust(4, b"\0"))
         # A piece that starts inside a word has the same sum, rotated by that many bytes.
         self.value = fold(self.value + (total << 8 * (-self._size % 4)))
-        self._size += len(data)
+        self._size += len(view)
+
+
+def _sum_lines(block: memoryview) -> int:
+    """The plain sum of big-endian words, found by adding the lines place by place.
+
+    Nothing is swapped or widened on the way, which would take most of the time.
+    """
+    pairs = np.frombuffer(block, "<u2").reshape(-1, _LINE // 2)
+    seconds = np.add.reduce(pairs >> 8, axis=0, dtype=np.uint16)
+    # The sum of the pairs wraps round, but what is left of it without the second bytes is exact.
+    firsts = np.add.reduce(pairs, axis=0, dtype=np.uint16) - (seconds << 8)
+    places = firsts[::2], seconds[::2], firsts[1::2], seconds[1::2]
+    return sum(int(place.sum()) << 8 * (3 - n) for n, place in enumerate(places))

@@ -20,8 +20,11 @@ from fitsstream.verify.subject import is_hierarch
 Mended = tuple[list[Card], str]
 
 _LEGAL_NAME = r"[A-Z0-9_-]* *"
-# Readers differ on these when the type is wrong, so to mend the type would change someone's data.
-_GIVES_VALUES = r"BSCALE|BZERO|BLANK|[TP](?:SCAL|ZERO)\d+|TNULL\d+|THEAP|ZSCALE|ZZERO|ZBLANK"
+# Readers differ on these when they are malformed, so a new value would change someone's data.
+_GIVES_VALUES = (
+    r"BSCALE|BZERO|BLANK|[TP](?:SCAL|ZERO)\d+|(?:TNULL|TDIM)\d+|THEAP|ZSCALE|ZZERO|ZBLANK"
+)
+_HAS_A_SYNTAX = "XTENSION|TFORM|TDIM|TDISP|DATE"  # which quotes round a number would not meet
 _RESPELT = {
     "value-indicator": "a blank put after the equals sign",
     "unquoted-value": "quotes added",
@@ -71,7 +74,8 @@ def _bytes(card: Card, layout: Layout) -> Mended | None:
     new = Card.from_bytes("".join(line.ljust(CARD) for line in lines).encode())
     if new.keyword != card.keyword and _has_meaning(new.keyword):
         return None
-    if new.value != card.value and re.fullmatch(_GIVES_VALUES, card.keyword):
+    decides_data = is_structural(card.keyword) or re.fullmatch(_GIVES_VALUES, card.keyword)
+    if decides_data and str(new.value).strip() != str(card.value).strip():
         return None
     return [new], "bytes that are not printable ASCII replaced"
 
@@ -120,7 +124,7 @@ def _quotes(card: Card, layout: Layout) -> Mended | None:
     expected = known[0].type_in(layout)
     if expected.admits(card.value) or re.fullmatch(_GIVES_VALUES, card.keyword):
         return None
-    if expected is Type.TEXT:
+    if expected is Type.TEXT and not re.match(_HAS_A_SYNTAX, card.keyword):
         return rewritten(card, _spelling(card)), "quotes added"
     if isinstance(card.value, str) and expected is not Type.LOGICAL:
         inner = parse_field(card.value)

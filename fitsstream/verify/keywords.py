@@ -88,7 +88,7 @@ def dates(hdu: Subject) -> Faults:
         if not keyword.startswith("DATE") or card.is_commentary or is_hierarch(card):
             continue
         value = card.value
-        if not isinstance(value, str) or not value.strip() or value_quirk(card):
+        if not isinstance(value, str) or value_quirk(card):
             continue
         section = "4.4.2.1" if keyword == "DATE" else "4.4.2.2"
         if "T" in value and value.endswith("Z") and parse_date(value[:-1]):

@@ -115,8 +115,9 @@ class Verifier:
             faults += self._table.finish(layout)
             self.close()
         if end.fill is not None:  # or a stage has replaced the fill that the Parser warned of
-            section = _FILL_SECTIONS.get(layout.kind, "")
-            faults += [Fault(each.code, each.message, section=section) for each in end.warnings]
+            for each in end.warnings:
+                section = _FILL_SECTIONS.get(layout.kind, "") if each.code == "data-fill" else ""
+                faults.append(Fault(each.code, each.message, section=section))
         return faults
 
     def _header(self, header: Header, layout: Layout, index: int) -> list[Fault]:
