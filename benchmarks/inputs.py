@@ -1,10 +1,11 @@
-"""The inputs, made from a fixed seed by astropy and fitsio. Files that exist are kept."""
+"""The inputs, made from a fixed seed by astropy, fitsio and fpack. Files that exist are kept."""
 
 import gzip
 import io
 import os
 import pickle
 import shutil
+import subprocess
 import sys
 
 import fitsio
@@ -42,6 +43,10 @@ def image(path: str, rng: np.random.Generator) -> None:
     for band in np.split(pixels, 64):
         band[:] = rng.normal(1000, 30, band.shape).round()
     fits.PrimaryHDU(pixels).writeto(path)
+
+
+def tiled_image(path: str, rng: np.random.Generator) -> None:
+    subprocess.run(["fpack", "-O", path, make("image.fits")], check=True)
 
 
 def many(path: str, rng: np.random.Generator) -> None:
@@ -90,6 +95,7 @@ MAKERS = {
     "events.fits": events,
     "events.fits.gz": gzipped_events,
     "image.fits": image,
+    "image.fits.fz": tiled_image,
     "many.fits": many,
     "ragged.fits": ragged,
     "small.fits": small,

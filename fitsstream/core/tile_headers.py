@@ -114,7 +114,7 @@ def _adopt(header: Header, emptied: Header) -> None:
         if card.is_commentary:
             wanted = card.value and not card.value.lstrip().startswith(_BOILERPLATE)
         else:
-            wanted = not (is_structural(card.keyword) or card.keyword in (*_SUMS, *header))
+            wanted = not (is_structural(key := card.keyword) or key in _SUMS or key in header)
         if wanted and card not in header.cards:
             header.append(card)
 

@@ -67,7 +67,8 @@ async def read_rows(
         return
 
     await hdu.settle()
-    waiting = hdu.enter(closing(_WaitingRows(hdu, schema, wanted, decoding)))
+    fewest = 1 if seek else _FEWEST_ROWS
+    waiting = hdu.enter(closing(_WaitingRows(hdu, schema, wanted, decoding, fewest)))
     async for rows in hdu.own(stored_rows(hdu, schema)):
         positions = np.arange(len(rows)) if keep is None else keep(rows)
         waiting.add(rows if keep is None else rows.take(positions), rows.start + positions)
@@ -101,12 +102,15 @@ def _overrun(hdu: HDUInput) -> int:
 
 
 class _WaitingRows:
-    def __init__(self, hdu: HDUInput, schema: Schema, wanted: list[int], decoding: bool) -> None:
+    def __init__(
+        self, hdu: HDUInput, schema: Schema, wanted: list[int], decoding: bool, fewest: int
+    ) -> None:
         self.received = 0
         self._hdu = hdu
         self._schema = schema
         self._wanted = wanted
         self._decoding = decoding
+        self._fewest = fewest
         self._rows = hdu.spool()
         self._count = 0
         self._block = max(1, min(CHUNK // max(1, schema.width), 1 << 15))
@@ -180,7 +184,7 @@ class _WaitingRows:
         by_spread = int(np.searchsorted(spread, max(_BATCH_BYTES, totals[0]), "right"))
         if self._decoding:
             by_spread = min(by_spread, by_size)
-        return max(1, by_spread, min(by_size, _FEWEST_ROWS))
+        return max(1, by_spread, min(by_size, self._fewest))
 
     def receive(self, data: memoryview, floor: int) -> None:
         """Take more of the heap, and forget what lies before `floor` when that is cheap."""

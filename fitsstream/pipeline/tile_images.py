@@ -63,7 +63,7 @@ async def image_events(
     width = scaling.stored.itemsize
 
     def decode(rows: Rows, numbers: Array) -> _Decoded:
-        tiles = list(map(grid.tile, numbers.tolist()))
+        tiles = grid.tiles(numbers)
         return tiles, decoder.decode(rows, tiles)
 
     async def tasks() -> AsyncGenerator[Task[_Decoded], None]:
@@ -109,20 +109,20 @@ async def _bands(
     """Runs of pixels in the order of the image, each with the number of pixels before it."""
     start, band = 0, None
     async for tiles, pixels in decoded:
-        if grid.tile_size == grid.band_size and tiles[-1].number - tiles[0].number < len(tiles):
-            ready = [(tiles[0].band_start, pixels)]  # successive tiles that are bands already
+        successive = tiles[-1].number - tiles[0].number < len(tiles)
+        if successive and grid.tile_size == grid.band_size:  # the tiles are bands already
             if band is not None:
-                ready, band = [(start, band), *ready], None
-        else:
-            ready, at = [], 0
-            for tile in tiles:
-                if band is None or tile.band_start != start:
-                    ready += [] if band is None else [(start, band)]
-                    start, band = tile.band_start, np.zeros(tile.band_shape, pixels.dtype)
-                band[tile.box] = pixels[at : at + tile.size].reshape(tile.shape)
-                at += tile.size
-        for each in ready:
-            yield each
+                yield start, band
+                band = None
+            yield tiles[0].band_start, pixels
+            continue
+        for tile in tiles:
+            if band is not None and tile.band_start != start:
+                yield start, band
+                band = None
+            if band is None:
+                start, band = tile.band_start, np.zeros(grid.band_shape(tile), pixels.dtype)
+            band[tile.box], pixels = pixels[: tile.size].reshape(tile.shape), pixels[tile.size :]
     if band is not None:
         yield start, band
 
@@ -137,10 +137,10 @@ async def compressed_events(hdu: HDUInput, grid: Grid, encoder: ImageEncoder) ->
         start, band = -1, np.zeros(0, dtype)
         for first in range(0, grid.count, most):
             arrays = []
-            for tile in map(grid.tile, range(first, min(first + most, grid.count))):
+            for tile in grid.tiles(np.arange(first, min(first + most, grid.count))):
                 if tile.band_start != start:
-                    start, band = tile.band_start, await pixels.take(tile.band_shape)
-                arrays.append(band[tile.box])
+                    start, band = tile.band_start, await pixels.take(grid.band_shape(tile))
+                arrays.append(band if tile.size == band.size else band[tile.box])
             yield partial(encoder.encode, first, arrays), sum(each.nbytes for each in arrays)
 
     writer = hdu.enter(closing(TableWriter(encoder.header, hdu.limits, summed=True)))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from fitsstream.core.checksum import seal
 from fitsstream.core.errors import MisfitError, UsageError
-from fitsstream.core.events import Event, FileStart, HDUEnd, HeaderEvent
+from fitsstream.core.events import FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.roles import empty_primary
 from fitsstream.core.selector import HDUNames, Selection, Term, held_kind, parse_hdus
@@ -126,39 +126,37 @@ async def _compress(
 async def _decompress(events: EventStream, terms: tuple[Term, ...]) -> Events:
     selection, index = Selection(terms), 0
     # An empty primary waits for the next header, which may be that of the array that it replaced.
-    waiting: list[Event] = []
-    emptied: Header | None = None
+    primary: HeaderEvent | None = None
     async for event in events:
-        if isinstance(event, FileStart):
-            index = 0
-        elif isinstance(event, HDUEnd) and waiting:
-            waiting.append(event)
+        if primary is not None and isinstance(event, HDUEnd):
             continue
-        chosen = isinstance(event, HeaderEvent) and selection(event) and held_kind(event)
-        if chosen and isinstance(event, HeaderEvent) and waiting and was_primary(event.header):
-            index = 0
-        else:
-            emptied = None
-            for each in waiting:
-                yield each
-        waiting = []
+        head = event if isinstance(event, HeaderEvent) else None
+        chosen = head is not None and selection(head) and held_kind(head) is not None
+        emptied, primary = primary, None
+        if emptied is not None and not (chosen and head and was_primary(head.header)):
+            yield emptied
+            yield HDUEnd()
+            emptied, index = None, 1
 
-        if not isinstance(event, HeaderEvent):
+        if head is None:
+            index = 0 if isinstance(event, FileStart) else index
             yield event
-            continue
-        if chosen:
-            stored = HDUInput(event, events)
+        elif chosen:
+            stored = HDUInput(head, events)
             try:
                 await stored.settle()
-                held = HeldInput(stored, held_head(stored.head, emptied))
+                held = HeldInput(
+                    stored, held_head(stored.head, emptied.header if emptied else None)
+                )
                 yield replace(held.head, index=index)
                 async for each in stored.own(held.rest()):
                     yield each
             finally:
                 await stored.runtime.close(stored)
-        elif index or event.layout.axes or event.provisional:
-            yield replace(event, index=index)
+            index += 1
+        elif index or head.layout.axes or head.provisional:
+            yield replace(head, index=index)
+            index += 1
         else:
-            waiting, emptied = [event], event.header
-        index += 1
+            primary = head
     report_missing(selection, events)

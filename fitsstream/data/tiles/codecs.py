@@ -7,7 +7,7 @@ and raises FormatError for bytes that cannot be a tile of that shape.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -51,10 +51,10 @@ class Codec:
     def encode(self, values: Array) -> bytes:
         return values.astype(values.dtype.newbyteorder(">"), copy=False).tobytes()
 
-    def decode(self, data: memoryview, shape: tuple[int, ...]) -> Array:
+    def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         return np.frombuffer(data, ">" + _integers(self._width_of(len(data), shape)))
 
-    def _width_of(self, size: int, shape: tuple[int, ...]) -> int:
+    def _width_of(self, size: int, shape: Sequence[int]) -> int:
         width, extra = divmod(size, count := math.prod(shape))
         if extra or width not in (1, 2, 4, 8) or width > self._width:
             raise FormatError(f"it holds {size} bytes, which are not {count} values")
@@ -75,7 +75,7 @@ class Gzip(Codec):
         packed: bytes = _zlib.compress(plain, wbits=31)
         return packed
 
-    def decode(self, data: memoryview, shape: tuple[int, ...]) -> Array:
+    def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         most = self._width * math.prod(shape)
         stream = _zlib.decompressobj(31 if data[:2].tobytes() == b"\x1f\x8b" else 15)
         try:
@@ -110,7 +110,7 @@ class Rice(Codec):
         packed: bytes = self._encode(values.astype(self._dtype).reshape(-1), nblock=self._block)
         return packed
 
-    def decode(self, data: memoryview, shape: tuple[int, ...]) -> Array:
+    def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         guarded, count = memoryview(b"".join((data, self._guard))), math.prod(shape)
         values = self._attempt(guarded[: len(data)], count)
         if values is None:
@@ -132,24 +132,33 @@ class Rice(Codec):
 
 
 class Hcompress(Codec):
+    """A `thorough` one also finds code that ends early, at twice the cost."""
+
     SHORTEST_SIDE = 4
 
-    def __init__(self, smooth: bool = False) -> None:
+    def __init__(self, smooth: bool = False, thorough: bool = True) -> None:
         self._encode, self._decode = _library("HCOMPRESS_1", "hcomp")
-        self._smooth = smooth
+        self._smooth, self._thorough = int(smooth), thorough
 
     def encode(self, values: Array) -> bytes:
         plane = values.astype(values.dtype.newbyteorder("=")).squeeze()
         packed: bytes = self._encode(plane, 0, out=8 * plane.size + 1024)
         return packed
 
-    def decode(self, data: memoryview, shape: tuple[int, ...]) -> Array:
+    def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         # The decoder would reserve memory for whatever size the tile claims.
         claimed = int.from_bytes(data[2:6]), int.from_bytes(data[6:10])
         if [side for side in claimed if side != 1] != [side for side in shape if side != 1]:
             raise FormatError(f"it claims to be {claimed[1]} x {claimed[0]} pixels")
+        values = self._values(data)
+        # Past the end, the decoder reads zeros. Whole code is the same whatever follows it.
+        if self._thorough and not np.array_equal(values, self._values(bytes(data) + b"\xff" * 8)):
+            raise FormatError(f"its {len(data)} bytes of HCOMPRESS code end early")
+        return values
+
+    def _values(self, data: bytes | memoryview) -> Array:
         try:
-            values: Array = self._decode(data, smooth=int(self._smooth))
+            values: Array = self._decode(data, smooth=self._smooth)
         except (RuntimeError, ValueError) as error:
             raise FormatError(f"it is not HCOMPRESS code ({error})") from None
         return values.reshape(-1)
@@ -163,20 +172,45 @@ class Plio(Codec):
         if (outside := values[(values < 0) | (values >= _PLIO_VALUES)]).size:
             raise StageError(f"PLIO_1 stores 0 to {_PLIO_VALUES - 1}, not {outside[0]}")
         room = 2 * (_PLIO_HEADER + 4 * values.size)
-        words = self._encode(values.astype(np.int32).reshape(-1), out=room)
-        return np.frombuffer(words, np.int16).astype(">i2").tobytes()
+        packed = self._encode(values.astype(np.int32).reshape(-1), out=room)
+        return _whole_list(np.frombuffer(packed, np.int16), values.size).astype(">i2").tobytes()
 
-    def decode(self, data: memoryview, shape: tuple[int, ...]) -> Array:
+    def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         words = np.frombuffer(data, ">i2", len(data) // 2).astype(np.int16)
-        if len(words) >= _PLIO_HEADER and words[2] < 0:  # the first form had no such length
-            stated = int(words[3]) + (int(words[4]) << 15)
-            if not _PLIO_HEADER <= stated <= len(words):
-                raise FormatError(f"its line list claims {stated} words, but has {len(words)}")
+        if len(words) >= _PLIO_HEADER and words[2] < 0:  # the first form had another header
+            words = _whole_list(words, math.prod(shape))
         try:
             values: Array = self._decode(words.view(np.uint8), math.prod(shape))
         except (RuntimeError, ValueError) as error:
             raise FormatError(f"it is not a PLIO line list ({error})") from None
         return values
+
+
+def _whole_list(words: Array, count: int) -> Array:
+    """A line list, checked to have `count` values, as the decoder makes up any that are lacking."""
+    start, stop = int(words[1]), int(words[3]) + (int(words[4]) << 15)
+    if not _PLIO_HEADER <= start <= stop <= len(words):
+        raise FormatError(f"its line list claims {stop} words, but has {len(words)}")
+    body = words[start:stop].copy()
+    if (found := _pixels_listed(body)) == count or not len(body):
+        return words
+    # For 4095 zeros and a lone value, the encoders overflow into a word that drops the zeros.
+    slips = np.flatnonzero(body == 0x6000)
+    if found + 4095 * len(slips) != count:
+        raise FormatError(f"its line list has {found} values, not {count}")
+    body[slips] = 0x4001
+    words = np.concatenate([words[:start], np.insert(body, slips, 4095)])
+    words[4], words[3] = divmod(len(words), 1 << 15)
+    return words
+
+
+def _pixels_listed(words: Array) -> int:
+    """Each word is an operation and a 12-bit number; operation 1 takes the next word as well."""
+    operations, places = words >> 12, np.arange(len(words))
+    last_other = np.maximum.accumulate(np.where(operations == 1, -1, places))
+    operations[1:][(places - last_other)[:-1] % 2 == 1] = 1
+    runs = (operations == 0) | (operations == 4) | (operations == 5)
+    return int((words[runs] & 0xFFF).sum()) + int(np.count_nonzero(operations >= 6))
 
 
 def codec_named(
@@ -190,7 +224,7 @@ def codec_named(
         case "GZIP_1" | "GZIP_2":
             return Gzip(width, shuffled=name == "GZIP_2")
         case "HCOMPRESS_1":
-            return Hcompress(bool(parameters.get("SMOOTH")))
+            return Hcompress(bool(parameters.get("SMOOTH")), thorough)
         case "PLIO_1":
             return Plio()
         case "NOCOMPRESS":

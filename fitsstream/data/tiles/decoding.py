@@ -64,21 +64,26 @@ class ImageDecoder:
     def decode(self, rows: Rows, tiles: Sequence[Tile]) -> Array:
         """The pixels of these tiles, one tile after another."""
         pixels, at = np.empty(sum(tile.size for tile in tiles), self._dtype), 0
-        stored = {name: cells(rows, column) for name, column in self.columns.items()}
-        settings = zip(*(self._for_each(rows, name) for name in self._keywords), strict=True)
+        settings = [self._for_each(rows, name) for name in self._keywords]
         with np.errstate(all="ignore"):
-            for row, (tile, setting) in enumerate(zip(tiles, settings, strict=True)):
+            for tile, (name, data), scale, zero, null in zip(
+                tiles, self._sources(rows), *settings, strict=True
+            ):
                 try:
-                    name = next((name for name, each in stored.items() if each[row]), None)
-                    if name is None:
-                        raise FormatError("it has no bytes")
-                    values = self._values(name, stored[name][row], tile, *setting)
+                    pixels[at : at + tile.size] = self._values(name, data, tile, scale, zero, null)
                 except FormatError as error:
                     message = f"tile {tile.number + 1} is damaged: {error.message}"
                     raise FormatError(message) from None
-                pixels[at : at + len(values)] = values
-                at += len(values)
+                at += tile.size
         return pixels
+
+    def _sources(self, rows: Rows) -> list[tuple[str, memoryview]]:
+        """The column that each tile is in, and its bytes."""
+        sources = [(CODED, memoryview(b""))] * len(rows)
+        for name, column in self.columns.items():
+            pairs = zip(sources, cells(rows, column), strict=True)
+            sources = [source if source[1] else (name, data) for source, data in pairs]
+        return sources
 
     def _for_each(self, rows: Rows, name: str) -> list[Any]:
         """A value for each tile: from the column of this name, or else from the keyword."""
@@ -97,6 +102,8 @@ class ImageDecoder:
     def _values(
         self, name: str, data: memoryview, tile: Tile, scale: float, zero: float, null: int | None
     ) -> Array:
+        if not data:
+            raise FormatError("it has no bytes")
         if name == PLAIN:
             return self._plain(data, tile)
         codec = self._codec if name == CODED else Gzip(self._dtype.itemsize)

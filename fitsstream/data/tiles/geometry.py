@@ -18,18 +18,21 @@ from fitsstream.data.scaling import Array
 
 
 class Tile(NamedTuple):
+    """Its axes are in C order, without those that are slower than its band."""
+
     number: int
     """From 0."""
-    shape: tuple[int, ...]
-    box: tuple[slice, ...]
-    """Its place in its band."""
+    size: int
+    shape: Sequence[int]
+    corner: Sequence[int]
     band_start: int
     """The pixels that come before its band."""
-    band_shape: tuple[int, ...]
 
     @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    def box(self) -> tuple[slice, ...]:
+        """Its place in its band."""
+        sides = zip(self.corner[1:], self.shape[1:], strict=True)
+        return slice(None), *(slice(low, low + side) for low, side in sides)
 
 
 class Grid:
@@ -59,20 +62,23 @@ class Grid:
                 sides[n] = count_of(stored, keyword, least=1)
         return cls(axes, sides)
 
-    def tile(self, number: int) -> Tile:
-        """Its shapes are in C order, without the axes that are slower than its band."""
-        shape, box = [], []
-        rest, start, stride = number, 0, 1
+    def tiles(self, numbers: Array) -> list[Tile]:
+        corners, shapes = [], []
+        rest, starts, stride = numbers, np.zeros(len(numbers), np.int64), 1
         for n, (length, side) in enumerate(self._axes):
-            rest, place = divmod(rest, -(-length // side))
-            low = place * side
+            rest, place = np.divmod(rest, -(-length // side))
             if n <= self._depth:
-                shape.append(min(side, length - low))
-                box.append(slice(low, low + side) if n < self._depth else slice(None))
+                corners.append(place * side)
+                shapes.append(np.minimum(side, length - corners[-1]))
             if n >= self._depth:
-                start += low * stride
+                starts += place * side * stride
             stride *= length
-        return Tile(number, tuple(shape[::-1]), tuple(box[::-1]), start, (shape[-1], *self._across))
+        shape, corner = np.stack(shapes[::-1], axis=1), np.stack(corners[::-1], axis=1)
+        fields = numbers, shape.prod(axis=1), shape, corner, starts
+        return list(map(Tile, *(field.tolist() for field in fields)))
+
+    def band_shape(self, tile: Tile) -> tuple[int, ...]:
+        return tile.shape[0], *self._across
 
     def touched(self, numbers: Array, spans: Sequence[range]) -> Array:
         """Which of these tiles have a pixel in the section that takes `spans` along each axis."""
