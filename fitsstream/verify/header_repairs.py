@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from fitsstream.core.card import Card
 from fitsstream.core.header import Header, find_end
-from fitsstream.core.keywords import declare_long_strings, integer, text
+from fitsstream.core.keywords import declare_long_strings, integer
 from fitsstream.core.layout import Kind, Layout, mandatory_keywords
 from fitsstream.verify.card_repairs import mend_card, rewritten
 from fitsstream.verify.mandatory import PROTOTYPES, in_fixed_format, unordered_keywords
@@ -51,7 +51,6 @@ def _has_long_strings(header: Header) -> bool:
 
 def _standard_value(card: Card, layout: Layout) -> Iterator[tuple[object, str]]:
     """The value to write a mandatory card with, and why, if it needs writing."""
-    alone = Header([card])
     if not str(card).isascii():
         return
     if card.keyword == "XTENSION" and layout.xtension in PROTOTYPES:
@@ -60,12 +59,12 @@ def _standard_value(card: Card, layout: Layout) -> Iterator[tuple[object, str]]:
         return
     value: object
     if card.keyword.startswith(("XTENSION", "TFORM")):
-        value = text(alone, card.keyword).upper() or None
+        value = card.value.strip().upper() if isinstance(card.value, str) else None
     elif card.keyword in ("SIMPLE", "GROUPS"):
         value = card.value if isinstance(card.value, bool) else None
     else:
-        value = integer(alone, card.keyword)
-    if value is not None and (value != card.value or not in_fixed_format(card)):
+        value = integer(Header([card]), card.keyword)
+    if value not in (None, "") and (value != card.value or not in_fixed_format(card)):
         yield value, "put in fixed format"
 
 
