@@ -11,6 +11,7 @@ import fitsstream as fs
 from tests.arrays import assert_same, saved
 from tests.support import astropy_open, tool
 
+CODECS = ("RICE_1", "GZIP_1", "GZIP_2", "HCOMPRESS_1", "PLIO_1", "NOCOMPRESS")
 NEWER_CODECS = ("HCOMPRESS_1", "PLIO_1")
 
 

@@ -28,6 +28,9 @@ class HDUInput:
     It owns the generators and spools that are made for the HDU, and `aclose` closes them.
     """
 
+    from_tiles = False
+    """Whether it stands in for a tile-compressed HDU."""
+
     def __init__(self, head: HeaderEvent, events: EventStream) -> None:
         self.head = head
         self.end: HDUEnd | None = None

@@ -21,6 +21,8 @@ _CHEAP_TO_CHECK = 16 * CHUNK  # of tiles, which can be decoded twice before anyo
 class HeldInput(HDUInput):
     """`head` is from `held_head`. The compressed HDU, `stored`, owns this one."""
 
+    from_tiles = True
+
     def __init__(self, stored: HDUInput, head: HeaderEvent) -> None:
         super().__init__(head, stored._stream)
         self._stored = stored

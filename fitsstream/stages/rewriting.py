@@ -59,7 +59,7 @@ def is_tiled(header: Header) -> bool:
 def table_schema(hdu: HDUInput, kinds: tuple[Kind, ...] = TABLES) -> Schema:
     if hdu.layout.kind not in kinds:
         hint = "; to-bintable makes one of it" * (hdu.layout.kind is Kind.GROUPS)
-        raise WrongKind(f"it needs a table{hint}")
+        raise WrongKind(f"it needs a table{', not compressed pixels' if hdu.from_tiles else hint}")
     if is_tiled(hdu.header):
         raise WrongKind("it needs a table that is not compressed")
     return Schema.of(hdu.header, hdu.layout)

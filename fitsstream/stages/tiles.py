@@ -95,7 +95,7 @@ def _grid(axes: tuple[int, ...], codec: str, given: list[str] | None) -> Grid:
 async def _compress(
     hdu: HDUInput, codec: str | None, sides: list[str] | None, level: float | None
 ) -> Events:
-    if isinstance(hdu, HeldInput):
+    if hdu.from_tiles:
         raise WrongKind("it needs an image that is not compressed")
     axes, layout = await image_axes(hdu), hdu.layout
     if len(axes) > MOST_AXES or (layout.pcount, layout.gcount) != (0, 1):

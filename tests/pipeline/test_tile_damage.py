@@ -12,6 +12,7 @@ from fitsstream.stages import compress, cutout, decompress, unset
 from tests.arrays import assert_same, events, read_all, saved
 from tests.support import cli, piped
 from tests.tiles import (
+    CODECS,
     astropy_tiles,
     descriptor_at,
     fpack,
@@ -26,7 +27,6 @@ from tests.tiles import (
 )
 
 PIXELS = sky((24, 200), "i2")
-CODECS = ["RICE_1", "GZIP_1", "GZIP_2", "HCOMPRESS_1", "PLIO_1", "NOCOMPRESS"]
 
 
 def tiled(codec="RICE_1"):

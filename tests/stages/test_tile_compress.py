@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import fitsstream as fs
 from fitsstream.pipeline import table_writer
 from fitsstream.stages import checksum, compress, decompress, select
-from tests.arrays import assert_same, events, read_all, saved
+from tests.arrays import assert_same, events, objects, read_all, saved, table_hdu
 from tests.support import (
     assert_valid,
     corpus_bytes,
@@ -26,6 +26,7 @@ from tests.support import (
     ragged,
 )
 from tests.tiles import (
+    CODECS,
     assert_as_from_the_peers,
     astropy_pixels,
     astropy_tiles,
@@ -37,8 +38,6 @@ from tests.tiles import (
     refused,
     sky,
 )
-
-CODECS = ["RICE_1", "GZIP_1", "GZIP_2", "HCOMPRESS_1", "PLIO_1", "NOCOMPRESS"]
 
 
 def packed_with_warnings(data, **options):
@@ -228,6 +227,16 @@ def test_a_large_heap_gets_q_descriptors(monkeypatch, tmp_path):
     assert headers_of(packed)[1]["TFORM1"].startswith("1QB")
     assert_valid(packed, tmp_path)
     assert funpack(packed, tmp_path) == piped(packed, decompress()) == data
+
+
+def test_a_summed_heap_may_start_inside_a_word(tmp_path):
+    data = saved(table_hdu(N=("B", [1, 2, 3]), V=("PJ()", objects([[7], [], [8, 9]]))))
+    writer = table_writer.TableWriter(headers_of(data)[1], fs.Limits(), summed=True)
+    writer.add(read_all(data)[1]._rows)
+    serializer, opening = fs.Serializer(), list(fs.parse(data))[:3]
+    out = b"".join(serializer.feed(event) for event in [*opening, *writer.finish()])
+    assert "DATASUM" in headers_of(out)[1]
+    assert_valid(out, tmp_path)
 
 
 def test_after_a_late_header_and_through_pickle(tmp_path):
