@@ -7,6 +7,7 @@ Arrow schema gives neither. So such columns are surveyed first, and nothing is c
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fitsstream.core.errors import FormatError, StageError, needs_extra
 from fitsstream.core.header import Header
 from fitsstream.core.keywords import declare_long_strings, discard, is_structural
 from fitsstream.core.layout import Kind
+from fitsstream.core.tform import BinaryForm
 from fitsstream.data.column_keywords import forget_values, rearranged
 from fitsstream.data.display import column_keys
 from fitsstream.data.encode import (
@@ -35,6 +37,7 @@ with needs_extra("arrow", "Arrow or Parquet"):
     import pyarrow as pa
 
 _OF_THE_STORAGE = r"T(?:NULL|SCAL|ZERO|DIM)\d+"
+_LONGEST_NAME = 68  # one card's worth; fitsverify hangs on a TTYPE that is continued
 _LISTS = (pa.ListType, pa.LargeListType, pa.ListViewType, pa.LargeListViewType)
 
 
@@ -114,6 +117,8 @@ class Incoming:
     def __init__(self, field: pa.Field, old: Column | None) -> None:
         self.field = field
         self._old = old
+        if old is None and len(field.name) > _LONGEST_NAME:
+            raise StageError(f"{field.name} is longer than the {_LONGEST_NAME} characters of TTYPE")
         try:
             sample = column_values(pa.nulls(0, field.type))
         except TypeError:
@@ -123,6 +128,8 @@ class Incoming:
         self._dtype = dtype = _elements(sample).dtype
         self._longest = 0  # of its strings or lists
         self._has_nulls = False
+        self.has_illegal_text = False
+        """Text from a FITS file that broke section 7.3.3.1 goes back as it was, in UTF-8."""
         self._spare = self._null_candidates() if dtype.kind in "iu" else []
 
     def _null_candidates(self) -> list[int]:
@@ -152,6 +159,10 @@ class Incoming:
     def survey(self, column: Values) -> None:
         values, nulls = split_nulls(_elements(column))
         self._has_nulls |= nulls is not None
+        if self._dtype.kind == "T" and self._old is not None:
+            joined = "".join(values.reshape(-1).tolist())
+            if not (joined.isascii() and joined.isprintable()):
+                self.has_illegal_text, values = True, np.strings.encode(values)
         if isinstance(column, Ragged) or self._dtype.kind == "T":
             lengths = column.lengths if isinstance(column, Ragged) else np.strings.str_len(values)
             self._longest = max(self._longest, int(lengths.max(initial=0)))
@@ -186,10 +197,25 @@ class Incoming:
         wider = np.iinfo(f"i{2 * self._dtype.itemsize}")
         return wider.dtype, wider.min
 
-    def as_described(self, column: Values) -> Values:
-        if isinstance(column, Ragged) and not self._ragged:
-            return column.values.reshape(len(column), *self._shape)
-        return column
+    def for_encoder(self, column: Column) -> Column:
+        """The described column; as one of bytes if its text would be refused."""
+        if not self.has_illegal_text:
+            return column
+        assert isinstance(column.form, BinaryForm)
+        return replace(column, form=replace(column.form, code="B"), scaling=Scaling(np.dtype("u1")))
+
+    def stored(self, values: Values, column: Column) -> Values:
+        """The values in the form that the encoder takes for this column."""
+        if isinstance(values, Ragged):
+            return values if self._ragged else values.values.reshape(len(values), *self._shape)
+        if not self.has_illegal_text:
+            return values
+        if not column.in_heap:
+            encoded = np.strings.encode(values).astype(f"S{column.shape[-1]}")
+            return encoded[..., None].view(np.uint8)
+        texts = list(map(str.encode, values.tolist()))
+        sizes = np.fromiter(map(len, texts), np.int64, len(texts))
+        return Ragged(np.frombuffer(b"".join(texts), np.uint8), offsets_of(sizes))
 
 
 class IncomingTable:

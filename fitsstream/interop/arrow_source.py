@@ -16,6 +16,7 @@ from typing import Any
 
 from fitsstream.core.errors import (
     FitsError,
+    FitsWarning,
     FormatError,
     LimitError,
     StageError,
@@ -137,6 +138,9 @@ async def _table(
                     spool.append(_SIZE.pack(len(data)) + data)
             parts = _parked(spool) if again is None else _converted(_pulled(again(), context))
             stack.push_async_callback(parts.aclose)
+        if illegal := [each.field.name for each in incoming.columns if each.has_illegal_text]:
+            message = f"the text of {', '.join(illegal)} is not all printable ASCII, and stays so"
+            context.warn(FitsWarning("illegal-byte", message))
         header = incoming.header() if table is None else _as_asked(incoming.header(), table)
         rows = _rows(parts, incoming, Schema.of(header), limits.row)
         stack.push_async_callback(rows.aclose)
@@ -164,10 +168,12 @@ async def _rows(
     if schema.width > limit:
         raise LimitError(f"a row takes {schema.width} bytes, over the row limit of {limit}")
     step = max(1, 2 * CHUNK // max(1, schema.width))  # one long string widens every row
+    columns = tuple(map(Incoming.for_encoder, incoming.columns, schema.columns))
+    schema = replace(schema, columns=columns)
     async for part in parts:
-        columns = list(map(Incoming.as_described, incoming.columns, part))
         for at in range(0, len(part[0]) if part else 0, step):
-            yield encode_rows(schema, [values[at : at + step] for values in columns])
+            pieces = (values[at : at + step] for values in part)
+            yield encode_rows(schema, list(map(Incoming.stored, incoming.columns, pieces, columns)))
 
 
 async def _converted(batches: _Batches) -> _Parts:

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 import fitsstream as fs
-from fitsstream.stages import select
-from tests.arrays import assert_same, read_all, saved, table_hdu
+from fitsstream.stages import decompress, select
+from tests.arrays import assert_same, heap_table, read_all, saved, table_hdu
 from tests.interop.tables import every_kind
 from tests.support import (
     assert_valid,
@@ -30,24 +30,30 @@ from tests.support import (
     piped,
 )
 
+CLEAN = corpus_names(is_clean)
+COMPRESSED = corpus_names(lambda row: "ztable" in row["features"])
+
 
 def as_arrow(data):
     with fs.read(data).hdus() as hdus:
         return next(pa.table(hdu) for hdu in hdus if hdu.index)
 
 
-@pytest.mark.parametrize("name", corpus_names())
+def has_tables(row):
+    kinds = {"bintable", "a3dtable", "ascii", "groups"}.intersection(row["features"])
+    tiled = any(feature.startswith("tile:") for feature in row["features"])
+    return kinds and (not tiled or "spectra-5-169" in row["path"])  # which has tables as well
+
+
+@pytest.mark.parametrize("name", corpus_names(has_tables))
 def test_every_corpus_table_reaches_parquet_and_comes_back(name, tmp_path):
-    source, path = corpus_file(name), tmp_path / "t.parquet"
-    with fs.read(source).hdus(decompress=False) as hdus:
-        tables = [
-            (hdu.index, hdu.read())
-            for hdu in hdus
-            if hdu.kind in ("bintable", "table", "groups")
-            and not (hdu.header.get("ZIMAGE") or hdu.header.get("ZTABLE"))
-        ]
+    source, path = fs.read(corpus_file(name)), tmp_path / "t.parquet"
+    source = source | decompress() if name in COMPRESSED else source
+    with source.hdus() as hdus:
+        tables = [(hdu.index, hdu.read()) for hdu in hdus if hdu.kind not in ("image", "other")]
+    assert tables
     for index, before in tables:
-        (fs.read(source) | select(index)).run(path, overwrite=True)
+        (source | select(index)).run(path, overwrite=True)
         back = piped(path)
         stored, after = parquet.read_table(path), read_all(back)[1]
         assert after.names == before.names
@@ -57,8 +63,12 @@ def test_every_corpus_table_reaches_parquet_and_comes_back(name, tmp_path):
                 assert stored[position].to_pylist() == column.tolist()
                 column = column.filled("")  # a binary table's null string is the empty one
             assert_same(after.column(position), column)
-        if name in corpus_names(is_clean):
-            assert fitsverify(back, tmp_path)[0] == []
+        if name in CLEAN:
+            inherited = []
+            if name in COMPRESSED:  # whose faults fitsverify could not see
+                (source | select(index)).run(plain := bytearray())
+                inherited = fitsverify(plain, tmp_path)[0]
+            assert set(fitsverify(back, tmp_path)[0]) <= set(inherited)
 
 
 @pytest.mark.parametrize("name", ["t.parquet", "t.arrow", "t.parquet.gz", "t.arrow.gz"])
@@ -97,6 +107,19 @@ def test_scaled_values_that_were_changed_are_not_rounded():
     assert "TDISP1" not in headers_of(back)[1]
 
 
+def test_illegal_text_from_a_fits_file_goes_back_with_a_warning():
+    heap = "\té".encode()
+    data = heap_table([(3, 0), (0, 0)], heap, tform="PA", TFORM1="4A")
+    data = data[:5760] + "a\té".encode() + data[5764:]
+    report = fs.read(as_arrow(data)).run(out := bytearray())
+    assert out[5760:] == data[5760:5772] + bytes(4) + data[5776:]
+    assert [(each.code, "text of N, V" in each.message) for each in report.warnings] == [
+        ("illegal-byte", True)
+    ]
+    with pytest.raises(fs.FormatError, match="illegal-byte"):
+        piped(as_arrow(data), strict=True)
+
+
 def test_types_that_fits_lacks(tmp_path):
     moment = datetime.datetime(2020, 1, 2, 3, 4, 5, 6000, datetime.UTC)
     table = pa.table(
@@ -108,7 +131,7 @@ def test_types_that_fits_lacks(tmp_path):
             "HALF": pa.array(np.array([0.5, 2], "f2")),
             "SMALL": pa.array([-128, 127], pa.int8()),
             "FLAG": [None, True],
-            "NOTHING": pa.nulls(2),
+            "N" * 68: pa.nulls(2),
             "PAIR": pa.array([None, [1, None]], pa.list_(pa.uint32(), 2)),
             "WORDS": pa.array([["a", "bcd"], ["", "e"]], pa.list_(pa.string(), 2)),
             "LIST": pa.array([None, [None, 4]], pa.large_list(pa.int16())),
@@ -126,7 +149,7 @@ def test_types_that_fits_lacks(tmp_path):
         "HALF": [0.5, 2],
         "SMALL": [-128, 127],
         "FLAG": [None, True],
-        "NOTHING": [None, None],
+        "N" * 68: [None, None],
         "PAIR": [[None, None], [1, None]],
         "WORDS": [["a", "bcd"], ["", "e"]],
         "LIST": [[], [None, 4]],
@@ -194,6 +217,7 @@ def test_build_takes_arrow_beside_other_hdus(tmp_path):
         (pa.table({"A": [{"x": 1}]}), "A: FITS has no column for struct"),
         (pa.table({"A": [["x"]]}), "A: FITS has no column for list"),
         (pa.table({"A": [[[1]]]}), "A: FITS has no column for list"),
+        (pa.table({"A" * 69: [1]}), "longer than the 68 characters"),
         (pa.table({"A": ["café"]}), "A: its text contains 'é'"),
         (pa.table({"A": [-(2**63), None, 2**63 - 1]}), "nothing is left to mark a null"),
         (pa.table({"A": [1]}, metadata={"fits.header": "junk"}), "metadata holds no table's"),

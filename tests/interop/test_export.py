@@ -244,6 +244,11 @@ def test_warnings_about_the_data_are_reported():
     assert [(each.code, each.hdu) for each in report.warnings] == [("array-maximum", 1)]
 
 
+def test_parquet_leaves_on_a_pipe():
+    done = cli("pipe", "--format", "parquet", "-", "-", stdin=every_kind())
+    assert arrow_table(done.stdout, "parquet").to_pydict() == ROWS
+
+
 def test_a_format_is_needed():
     for arguments in ("-",), ("t.fits",), ("t.csv", "xlsx"):
         with pytest.raises(fs.StageError, match="the formats are parquet, arrow, csv, jsonl"):
