@@ -47,15 +47,15 @@ def measure(job: Job, runs: int) -> tuple[list[str], bool]:
     sides = list(zip(*pairs, strict=True))
     seconds = [statistics.median(each[0] for each in side) for side in sides]
     memory = [max(each[1] for each in side) for side in sides]
-    met = ratio <= job.ratio and memory[0] <= (job.memory or memory[0])
+    met = ratio <= (job.ratio or ratio) and memory[0] <= (job.memory or memory[0])
     return [
         job.title,
         job.peer_name,
         f"{seconds[0]:.2f} / {seconds[1]:.2f}",
-        f"{ratio:.2f} ({job.ratio})",
+        f"{ratio:.2f}" + (f" ({job.ratio})" if job.ratio else ""),
         f"{memory[0]:.0f}" + (f" ({job.memory})" if job.memory else ""),
         f"{memory[1]:.0f}",
-        "met" if met else "MISSED",
+        "MISSED" if not met else "met" if job.ratio else "",
     ], met
 
 

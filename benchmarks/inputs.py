@@ -70,6 +70,7 @@ def ragged(path: str, rng: np.random.Generator) -> None:
     rows["SAMPLES"] = np.column_stack([lengths, 4 * (np.cumsum(lengths) - lengths)])
     heap = rng.random(lengths.sum(), "f4").astype(">f4")
     header = fits.BinTableHDU(rows, name="EVENTS").header
+    del header["TDIM3"]
     header["TFORM3"], header["PCOUNT"] = "1PE(100)", heap.nbytes
     with open(path, "wb") as file:
         file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())

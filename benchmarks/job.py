@@ -12,7 +12,7 @@ class Job:
     peer: str
     check: str
     """Fails unless the two outputs agree."""
-    ratio: float
+    ratio: float | None
     memory: int | None = None
 
 

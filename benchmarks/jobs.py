@@ -1,6 +1,6 @@
 """Every job, by the name that chooses it."""
 
-from benchmarks import tables
+from benchmarks import tables, tiles, transfer, verification
 from benchmarks.job import SCRIPTS, Job
 
 JOBS = {
@@ -33,5 +33,8 @@ JOBS = {
         "diff -b <(grep = ours) <(grep = peer)",
         ratio=0.5,
     ),
+    **verification.JOBS,
     **tables.JOBS,
+    **tiles.JOBS,
+    **transfer.JOBS,
 }

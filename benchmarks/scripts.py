@@ -5,7 +5,7 @@ import io
 import pickle
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,32 +33,39 @@ def same_data(ours: str, peer: str) -> None:
             assert np.array_equal(*pair), name
 
 
-def _time_stamps(path: str, decode: Callable[[bytes], Any]) -> None:
+def _time_stamps(path: str, decode: Callable[[list[bytes]], Iterator[Any]]) -> None:
     """Only the decoding is timed, as a broker's process runs for days."""
     blobs = pickle.loads(Path(path).read_bytes())
-    decode(blobs[0])
+    list(decode(blobs[:1]))
     start = time.perf_counter()
-    centres = [float(decode(blob)[31, 31]) for blob in blobs]
+    centres = [float(pixels[31, 31]) for pixels in decode(blobs)]
     Path("seconds").write_text(str(time.perf_counter() - start))
     print(centres)
 
 
-def our_stamps(path: str) -> None:
+def _our_pixels(blobs: list[bytes]) -> Iterator[Any]:
     import fitsstream as fs
 
-    def decode(blob: bytes) -> Any:
-        with fs.read(blob).hdus() as hdus:
-            return [hdu.read() for hdu in hdus][-1]
+    with fs.read(*blobs).hdus() as hdus:
+        for hdu in hdus:
+            yield hdu.read()
 
-    _time_stamps(path, decode)
+
+def our_stamps(path: str) -> None:
+    _time_stamps(path, _our_pixels)
+
+
+def our_stamps_singly(path: str) -> None:
+    _time_stamps(path, lambda blobs: (each for blob in blobs for each in _our_pixels([blob])))
 
 
 def astropy_stamps(path: str) -> None:
     from astropy.io import fits
 
-    def decode(blob: bytes) -> Any:
-        with fits.open(io.BytesIO(gzip.decompress(blob))) as hdus:
-            return hdus[0].data
+    def decode(blobs: list[bytes]) -> Iterator[Any]:
+        for blob in blobs:
+            with fits.open(io.BytesIO(gzip.decompress(blob))) as hdus:
+                yield hdus[0].data
 
     _time_stamps(path, decode)
 

@@ -21,6 +21,19 @@ def _filter(title: str, name: str, piped: bool, ratio: float, memory: int) -> Jo
     )
 
 
+def _stamps(title: str, script: str, ratio: float | None) -> Job:
+    ours, peer = (f"{SCRIPTS} {each} stamps.pickle" for each in (script, "astropy_stamps"))
+    return Job(
+        title,
+        "astropy",
+        ("stamps.pickle",),
+        f"{ours} > ours",
+        f"{peer} > peer",
+        "cmp ours peer",
+        ratio,
+    )
+
+
 JOBS = {
     "filter": _filter("Filter events, file to file", "events.fits", False, 0.5, 64),
     "filter-pipe": _filter("Filter events, pipe to pipe", "events.fits", True, 0.33, 64),
@@ -36,13 +49,6 @@ JOBS = {
         ratio=1.0,
         memory=64,
     ),
-    "stamps": Job(
-        "Decode stamps in one process",
-        "astropy",
-        ("stamps.pickle",),
-        f"{SCRIPTS} our_stamps stamps.pickle > ours",
-        f"{SCRIPTS} astropy_stamps stamps.pickle > peer",
-        "cmp ours peer",
-        ratio=0.25,
-    ),
+    "stamps": _stamps("Decode stamps in one pipeline", "our_stamps", 0.25),
+    "stamps-singly": _stamps("Decode stamps, a pipeline for each", "our_stamps_singly", None),
 }

@@ -151,7 +151,8 @@ class ChainCommand(click.Command):
                 built: Stage = command.invoke(context)
             except UsageError as error:
                 usage = " ".join([name, *command.collect_usage_pieces(context)])
-                error.add_note(f"usage: {usage} (see --help)")
+                if not isinstance(error.__cause__, ImportError):
+                    error.add_note(f"usage: {usage} (see --help)")
                 raise
         return built
 

@@ -47,8 +47,10 @@ def warning_printer(quiet: bool) -> Iterator[Callable[[FitsWarning], None]]:
     counts: Counter[str] = Counter()
 
     def show(warning: FitsWarning) -> None:
-        counts[warning.code] += not quiet
-        if 0 < counts[warning.code] <= _WARNINGS_PER_CODE:
+        if quiet:
+            return
+        counts[warning.code] += warning.code != "repaired"  # each change is reported
+        if counts[warning.code] <= _WARNINGS_PER_CODE:
             say(f"warning: {printable(str(warning))}")
 
     yield show

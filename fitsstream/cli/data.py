@@ -5,18 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from fitsstream.cli.options import Reading
-from fitsstream.core.errors import FitsWarning
-from fitsstream.core.selector import Selection, parse_hdus
 from fitsstream.data.schema import Column, Schema
 from fitsstream.pipeline.hdus import HDU
 
 
 def chosen_hdus(reading: Reading, source: str, names: str | None) -> Iterator[HDU]:
-    selection = Selection(() if names is None else parse_hdus(names))
-    with reading.read(source).hdus() as hdus:
+    with reading.selecting(source, names) as selection, reading.read(source).hdus() as hdus:
         yield from (hdu for hdu in hdus if selection(hdu._stored.head))
-    if message := selection.missing():
-        reading.warn(FitsWarning("no-such-hdu", message, source))
 
 
 def readable_columns(schema: Schema) -> list[tuple[Column, str]]:

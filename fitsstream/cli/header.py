@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from fitsstream.cli.console import printable
-from fitsstream.cli.listing import CsvTable, Table, cell, headers, is_live, print_json
+from fitsstream.cli.listing import CsvTable, Table, cell, headers, print_json
 from fitsstream.cli.options import (
     Reading,
     for_each,
@@ -72,7 +72,7 @@ def header(
         return for_each(sources, report)
 
     if patterns and not as_json:
-        live = any(map(is_live, sources))
+        live = any(map(reading.is_live, sources))
         with _KeywordTable(
             patterns, csv_table if as_csv else lambda t: Table(t, "<>", live)
         ) as table:

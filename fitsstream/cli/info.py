@@ -8,7 +8,7 @@ from functools import partial
 import click
 
 from fitsstream.cli.console import printable
-from fitsstream.cli.listing import Table, headers, is_live, print_json
+from fitsstream.cli.listing import Table, headers, print_json
 from fitsstream.cli.options import (
     Reading,
     for_each,
@@ -50,7 +50,7 @@ def info(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Read
         reading.warn(warning)
 
     def report(source: str) -> None:
-        live = is_live(source)
+        live = reading.is_live(source)
         table = Table(_TITLES, "><<<<>", live, _LIVE_WIDTHS if live else ())
         if len(sources) > 1 and not as_json:
             print(f"# {printable(source)}")
@@ -58,7 +58,7 @@ def info(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Read
             for head in headers(reading, source, hdu):
                 summary = summarize(head, partial(warn, source, head))
                 if as_json:
-                    print_json({"file": source, **_record(summary)})
+                    print_json({"file": source, **asdict(summary)})
                 else:
                     about = hdu_label(head), summary.kind, _shape(summary), _type(summary)
                     table.add([str(head.index), *(x or "-" for x in about), str(summary.bytes)])
@@ -66,10 +66,6 @@ def info(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Read
             table.flush()
 
     raise click.exceptions.Exit(for_each(sources, report))
-
-
-def _record(summary: Summary) -> dict[str, object]:
-    return {key: value for key, value in asdict(summary).items() if value or key != "compression"}
 
 
 def _type(summary: Summary) -> str:

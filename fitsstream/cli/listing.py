@@ -3,42 +3,35 @@
 from __future__ import annotations
 
 import math
-import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import starmap
 from typing import Any
 
 from fitsstream.cli.console import printable
 from fitsstream.cli.options import Reading
-from fitsstream.core.errors import FitsWarning
-from fitsstream.core.events import HeaderEvent
-from fitsstream.core.selector import Selection, parse_hdus
+from fitsstream.core.events import HDUEnd, HeaderEvent
 
 _ROWS_ALIGNED = 500
-
-
-def is_live(source: str) -> bool:
-    """Whether the source may pause, so that output should not wait for more of it."""
-    return not os.path.isfile("/dev/stdin" if source == "-" else source)
 
 
 def headers(
     reading: Reading, source: str, hdu: str | None, check_cards: bool = True
 ) -> Iterator[HeaderEvent]:
     """The chosen headers of a source, whose data is skipped."""
-    selection = None if hdu is None else Selection(parse_hdus(hdu))
-    live = is_live(source)
-    with reading.read(source, check_cards=check_cards).events() as events:
+    live, pipeline = reading.is_live(source), reading.read(source, check_cards=check_cards)
+    with reading.selecting(source, hdu) as selection, pipeline.events() as events:
         for event in events:
             if type(event) is HeaderEvent:
                 events.skip(event)
-                if selection is None or selection(event):
-                    yield event
-                    if live:
-                        sys.stdout.flush()
-    if selection is not None and (message := selection.missing()):
-        reading.warn(FitsWarning("no-such-hdu", message, source))
+                head = event
+            if type(event) is HDUEnd and event.header is not None:  # a filter in brackets
+                event = head = replace(head, header=event.header, provisional=False)
+            if type(event) is HeaderEvent and not event.provisional and selection(event):
+                yield event
+                if live:
+                    sys.stdout.flush()
 
 
 def _json_ready(value: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,8 @@ import click
 from fitsstream.cli.console import complain, exit_status, progress_bar, warning_printer
 from fitsstream.core.errors import FitsError, FitsWarning, UsageError
 from fitsstream.core.limits import Limits
+from fitsstream.core.selector import HDUNames, Selection, parse_hdus
+from fitsstream.pipeline.names import is_extended_name
 
 if TYPE_CHECKING:
     from fitsstream.pipeline.pipeline import Pipeline
@@ -54,6 +57,24 @@ class Reading:
 
         options = self.live | options
         return read(source, strict=self.strict, limits=self.limits, on_warning=self.warn, **options)
+
+    def is_live(self, source: str) -> bool:
+        """Whether the source may pause, so that output should not wait for more of it."""
+        return "follow" in self.live or not os.path.isfile(
+            "/dev/stdin" if source == "-" else source
+        )
+
+    @contextmanager
+    def selecting(self, source: str, names: HDUNames | None) -> Iterator[Selection]:
+        """The HDUs to report on: those of --hdu, else the one in CFITSIO's brackets, else all."""
+        if names is None and is_extended_name(source):
+            from fitsstream.interop.cfitsio import translate
+
+            names = translate(source).hdu
+        selection = Selection(() if names is None else parse_hdus(names))
+        yield selection
+        if message := selection.missing():
+            self.warn(FitsWarning("no-such-hdu", message, source))
 
     @contextmanager
     def with_progress(self, source: str) -> Iterator[Pipeline]:

@@ -11,7 +11,7 @@ import click
 
 from fitsstream.cli.console import printable
 from fitsstream.cli.data import chosen_hdus, readable_columns
-from fitsstream.cli.listing import Table, is_live
+from fitsstream.cli.listing import Table
 from fitsstream.cli.options import (
     Reading,
     for_each,
@@ -73,7 +73,7 @@ def show(
                 _print_objects(_batches(table, wanted), chosen)
             else:
                 print(printable(f"# {source}, HDU {table.index} {table.name}".rstrip()))
-                _print_rows(_batches(table, wanted), chosen, is_live(source))
+                _print_rows(_batches(table, wanted), chosen, reading.is_live(source))
             shown = True
         if not shown:
             raise misfit

@@ -10,10 +10,10 @@ import click
 
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.console import complain, progress_bar
-from fitsstream.cli.listing import Table, is_live, print_json
+from fitsstream.cli.listing import Table, print_json
 from fitsstream.cli.options import Reading, checking_options, json_option, sources_argument
 from fitsstream.core.errors import FitsWarning
-from fitsstream.pipeline.containers import container_for
+from fitsstream.pipeline.containers import is_tape
 from fitsstream.pipeline.pipeline import read
 from fitsstream.pipeline.stage import Stage
 from fitsstream.pipeline.tape import DAMAGE, catalogue, read_tape
@@ -74,7 +74,7 @@ def list_(images: tuple[str, ...], density: int, as_json: bool, reading: Reading
     Example:
       zcat night.tap.gz | fitsstream tape list --density 1600 -
     """
-    live = any(map(is_live, images))
+    live = any(map(reading.is_live, images))
     table = Table(_TITLES, "><<>>>>><", live, _LIVE_WIDTHS if live else ())
     totals = {"files": 0, "blocks": 0, "feet": 0.0}
 
@@ -213,7 +213,7 @@ def write(
     reel = None if feet is None else Reel(feet=feet, density=density)
     sink = TapeSink(image, *further, reel=reel, **how)
     with progress_bar(image, reading.quiet) as progress:
-        reader = read_tape if all(map(container_for, sources)) else read
+        reader = read_tape if all(map(is_tape, sources)) else read
         reader(*sources, on_progress=progress, **_options(reading)).run(sink, overwrite=overwrite)
 
 

@@ -11,7 +11,7 @@ from functools import partial
 import click
 
 from fitsstream.cli.console import printable
-from fitsstream.cli.listing import is_live, print_json
+from fitsstream.cli.listing import print_json
 from fitsstream.cli.options import Reading, for_each, json_option, reading_options, sources_argument
 from fitsstream.core.errors import FitsWarning, FormatError
 from fitsstream.core.events import HeaderEvent
@@ -69,7 +69,7 @@ class _Check:
         # Strictness is for the verdict: it must not stop the reading at the first warning.
         reading = replace(self._reading, strict=False, warn=self._warn)
         # A chunk is summed in less time than a thread takes to hand it over.
-        ahead = {"read_ahead": 0} if self._checksums_only and not is_live(source) else {}
+        ahead = {"read_ahead": 0} if self._checksums_only and not reading.is_live(source) else {}
         spool = partial(Spool, reading.limits.spool)
         with closing(Verifier(reading.limits, spool, self._checksums_only)) as verifier:
             try:

@@ -105,6 +105,20 @@ class FitsWarning:
         return _placed(f"{self.message} [{self.code}]", self.source, self.hdu, self.offset)
 
 
+class Locating:
+    """A context that gives this place to a FitsError that has none."""
+
+    def __init__(self, source: str | None, hdu: int) -> None:
+        self._source, self._hdu = source, hdu
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if isinstance(error, FitsError) and error.source is None:
+            error.locate(source=self._source, hdu=self._hdu)
+
+
 @contextmanager
 def os_errors(action: str, name: str) -> Iterator[None]:
     """Turn an OSError into a TransportError that reads "NAME: cannot ACTION: reason"."""

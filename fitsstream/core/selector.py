@@ -12,7 +12,7 @@ from fitsstream.core.events import HeaderEvent
 from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import Kind
 
-HDUNames: TypeAlias = int | str | Iterable[int | str]
+HDUNames: TypeAlias = "int | str | Term | Iterable[int | str]"
 
 NAMELESS_TILES = "COMPRESSED_IMAGE"
 """The EXTNAME that a compressor gives to an image without one."""
@@ -53,6 +53,8 @@ class Term:
     kind: Kind | None = None
     name: str = ""
     version: int | None = None
+    once: bool = False
+    """Whether only the first match in each file counts."""
 
     def matches(self, head: HeaderEvent) -> bool:
         if self.index is not None:
@@ -93,6 +95,8 @@ def _term(spelling: str) -> Term:
 
 
 def parse_hdus(names: HDUNames) -> tuple[Term, ...]:
+    if isinstance(names, Term):
+        return (names,)
     items = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     terms = tuple(_term(part.strip()) for item in items for part in str(item).split(","))
     if not terms:
@@ -106,15 +110,22 @@ class Selection:
     def __init__(self, terms: tuple[Term, ...]) -> None:
         self._terms = terms
         self._unmatched = list(terms)
+        self._spent: list[Term] = []
         self._seen: list[str] = []
         self._count = 0
 
     def __call__(self, head: HeaderEvent) -> bool:
+        if not self._terms and self._count > _LISTED:
+            self._count += 1
+            return True
         self._count += 1
         if self._count <= _LISTED:
             kind = held_kind(head) or head.layout.kind
             self._seen.append(f"{head.index} {hdu_label(head)} ({kind})")
-        matched = [term for term in self._terms if term.matches(head)]
+        if not head.index:
+            self._spent.clear()
+        matched = [term for term in self._terms if term not in self._spent and term.matches(head)]
+        self._spent += [term for term in matched if term.once]
         if matched and self._unmatched:
             self._unmatched = [term for term in self._unmatched if term not in matched]
         return bool(matched) or not self._terms

@@ -112,6 +112,8 @@ def set_column_cards(header: Header, n: int, cards: Mapping[str, object]) -> Non
     """Set the keywords of column `n` whose value is not None; new ones stay together."""
     roots = ("TTYPE", "TFORM", "TBCOL", "TUNIT", "TDIM", "TSCAL", "TZERO", "TNULL", "TDISP")
     for root, value in cards.items():
+        if isinstance(value, str) and len(value) > 68:  # section 4.2.1.2 forbids CONTINUE here
+            raise StageError(f"{root}{n} can have 68 characters, and {value!r} has more")
         if value is not None:
             near = [f"{each}{m}" for m in (n - 1, n) for each in roots if f"{each}{m}" in header]
             header.set(f"{root}{n}", value, after=near[-1] if near else "TFIELDS")

@@ -105,6 +105,8 @@ class Scaling:
     def physical(self, stored: Array) -> Array:
         """A new, native array."""
         dtype = self.dtype
+        if self.is_plain and self.null is None and stored.itemsize == dtype.itemsize:
+            return stored.astype(dtype)
         with np.errstate(invalid="ignore", over="ignore"):  # signalling NaNs are data too
             values = stored.astype(dtype)
             if self._offset_type:

@@ -8,14 +8,12 @@ _HOMES = {
     "TableSink": "export",
     "batch": "batching",
     "read_aips": "aips",
-    "read_cfitsio": "cfitsio",
     "to_dask": "dataframes",
 }
 
 if TYPE_CHECKING:
     from fitsstream.interop.aips import read_aips as read_aips
     from fitsstream.interop.batching import batch as batch
-    from fitsstream.interop.cfitsio import read_cfitsio as read_cfitsio
     from fitsstream.interop.dataframes import to_dask as to_dask
     from fitsstream.interop.export import TableSink as TableSink
 else:

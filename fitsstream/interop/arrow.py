@@ -59,11 +59,11 @@ def hdu_reader(hdu: HDU) -> pa.RecordBatchReader:
 
     DuckDB asks for one stream to learn the schema, and for another to read.
     """
-    with hdu._hdu._located():
+    with hdu._input.located():
         schema = arrow_schema(exportable(hdu._input.head), hdu.header)
 
     def batches() -> Iterator[pa.RecordBatch]:
-        with hdu._hdu._located():
+        with hdu._input.located():
             for batch in hdu.batches():
                 yield record_batch(batch, schema)
 

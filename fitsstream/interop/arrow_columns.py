@@ -30,7 +30,7 @@ from fitsstream.data.scaling import Array, Scaling, split_nulls, with_nulls
 from fitsstream.data.schema import Column, Schema
 from fitsstream.interop.arrow import COMPLEX_PARTS, UNIT_KEY, arrow_schema, stored_header
 from fitsstream.pipeline.building import add_keywords
-from fitsstream.stages.conversion import _groups_header, _primary_of_groups
+from fitsstream.stages.conversion import groups_header, primary_of_groups
 from fitsstream.stages.rewriting import changed
 
 with needs_extra("arrow", "Arrow or Parquet"):
@@ -233,9 +233,9 @@ class IncomingTable:
                 raise FormatError(f"the metadata holds no table's header: {error}") from None
             self._old = dict(zip(column_keys(former), former.columns, strict=True))
             if former.kind is Kind.GROUPS:
-                keywords = _primary_of_groups(self._header)
+                keywords = primary_of_groups(self._header)
                 discard(keywords, "BLOCKED")  # only a primary may have it
-                self._header = add_keywords(_groups_header(self._header, former), keywords)
+                self._header = add_keywords(groups_header(self._header, former), keywords)
         self.columns = [
             Incoming(field, self._old[field.name] if types.get(field.name) == field.type else None)
             for field in schema

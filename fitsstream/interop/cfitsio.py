@@ -13,7 +13,7 @@ from fitsstream import stages
 from fitsstream.core.errors import UsageError
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.layout import Kind
-from fitsstream.core.selector import Selection, Term, hdu_name
+from fitsstream.core.selector import Selection, Term, hdu_name, held_kind
 from fitsstream.pipeline.stage import Stage, builtin, ignores_data
 from fitsstream.pipeline.stream import Events, EventStream
 from fitsstream.transports.endpoints import scheme_of
@@ -102,11 +102,10 @@ class _First(Term):
     once: bool = True
 
     def matches(self, head: HeaderEvent) -> bool:
-        tiled = head.header.get("ZIMAGE") is True
-        if self.wanted and (Kind.IMAGE if tiled else head.layout.kind) not in self.wanted:
+        if self.wanted and (held_kind(head) or head.layout.kind) not in self.wanted:
             return False
         if self.name:
-            return Term(self.name, name=self.name, version=self.version).matches(head)
+            return Term.matches(self, head)
         return bool(head.layout.axes) and not re.search("GTI|OBSTABLE", hdu_name(head).upper())
 
 

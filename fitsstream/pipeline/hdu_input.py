@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, AsyncExitStack
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
-from fitsstream.core.errors import FitsWarning, LimitError, StageError
+from fitsstream.core.errors import FitsWarning, LimitError, Locating, StageError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
 from fitsstream.core.selector import held_kind
 from fitsstream.data.scaling import Array, Scaling
+from fitsstream.pipeline.owner import Owner
 from fitsstream.pipeline.stream import EventStream
 from fitsstream.transports.base import CHUNK
 from fitsstream.transports.spool import Spool
 
-T = TypeVar("T")
 
-
-class HDUInput:
+class HDUInput(Owner):
     """The events from a header to its HDUEnd, pulled on demand.
 
     It owns the generators and spools that are made for the HDU, and `aclose` closes them.
@@ -32,18 +29,17 @@ class HDUInput:
     """Whether it stands in for a tile-compressed HDU."""
 
     def __init__(self, head: HeaderEvent, events: EventStream) -> None:
+        super().__init__(events._context.runtime)
         self.head = head
         self.end: HDUEnd | None = None
         self.source = events._place.source
         self.limits = events.limits
-        self.runtime = events._context.runtime
         self._stream = events
         self._events: AsyncIterator[Event] = aiter(events)
         self._held: DataEvent | HeapEvent | None = None
         self._skipped = False
         self._warned: set[str] = set()
         self._watchers: list[Callable[[Event], object]] = []
-        self._owned = AsyncExitStack()
 
     @property
     def header(self) -> Header:
@@ -53,18 +49,8 @@ class HDUInput:
     def layout(self) -> Layout:
         return self.head.layout
 
-    def own(self, generator: AsyncGenerator[T, None]) -> AsyncGenerator[T, None]:
-        self._owned.push_async_callback(generator.aclose)
-        return generator
-
-    def enter(self, manager: AbstractContextManager[T]) -> T:
-        return self._owned.enter_context(manager)
-
     def spool(self) -> Spool:
         return self.enter(Spool(self.limits.spool))
-
-    async def aclose(self) -> None:
-        await self._owned.aclose()
 
     def warn(self, code: str, message: str) -> None:
         """Report a fault in the data, once for each code."""
@@ -72,6 +58,9 @@ class HDUInput:
             place = self.source, self.head.index, self.head.offset
             self._stream._context.warn(FitsWarning(code, message, *place))
             self._warned.add(code)
+
+    def located(self) -> Locating:
+        return Locating(self.source, self.head.index)
 
     def require_room(self, size: int, what: str) -> None:
         if size > self.limits.row:
@@ -106,7 +95,7 @@ class HDUInput:
         if held is not None or self.end is not None:
             return held
         event = await anext(self._events, None)
-        if not isinstance(event, DataEvent | HeapEvent | HDUEnd):
+        if not isinstance(event, (DataEvent, HeapEvent, HDUEnd)):
             found = "the end of the events" if event is None else type(event).__name__
             raise StageError(f"expected data or HDUEnd, found {found}")
         if isinstance(event, HDUEnd):

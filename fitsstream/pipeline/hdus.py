@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
-from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from fitsstream.core.errors import FitsError, FitsWarning, UsageError
+from fitsstream.core.errors import FitsWarning, UsageError
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind, Layout
 from fitsstream.core.selector import hdu_name
 from fitsstream.data.batch import Batch, Decoding, Rows
-from fitsstream.data.images import array_shape
-from fitsstream.data.scaling import concatenate
 from fitsstream.data.schema import TABULAR, Schema
 from fitsstream.pipeline.blocking import Call
 from fitsstream.pipeline.hdu_input import HDUInput
-from fitsstream.pipeline.image_reader import read_slabs
-from fitsstream.pipeline.pipeline import Opening, Pipeline
-from fitsstream.pipeline.stream import EventStream
+from fitsstream.pipeline.image_reader import read_image, read_slabs
+from fitsstream.pipeline.running import Running
 from fitsstream.pipeline.table_reader import read_rows
 
 
@@ -72,9 +68,12 @@ class AsyncHDU(_Described):
             raw: Give stored values, without scaling or nulls.
             blanks_as_nulls: In an ASCII table, read a blank number as null instead of 0.
         """
+        self._begin()
+        return self._input.own(self._pieces(Decoding(raw, blanks_as_nulls, self._input.warn)))
+
+    def _begin(self) -> None:
         self._require_current(self._unread)
         self._unread = False
-        return self._input.own(self._pieces(Decoding(raw, blanks_as_nulls, self._input.warn)))
 
     def _require_current(self, usable: bool = True) -> None:
         if self._passed or not usable:
@@ -82,18 +81,9 @@ class AsyncHDU(_Described):
                 f"the data of HDU {self.index} has streamed past, and is read only once"
             )
 
-    @contextmanager
-    def _located(self) -> Iterator[None]:
-        try:
-            yield
-        except FitsError as error:
-            if error.source is None:
-                error.locate(source=self._input.source, hdu=self.index)
-            raise
-
     async def _pieces(self, decoding: Decoding) -> AsyncGenerator[Any, None]:
         hdu = self._input
-        with self._located():
+        with hdu.located():
             if self.kind in TABULAR:
                 async for rows in hdu.own(read_rows(hdu, Schema.of(hdu.header, hdu.layout))):
                     if len(rows):
@@ -104,22 +94,22 @@ class AsyncHDU(_Described):
 
     async def read(self, *, raw: bool = False, blanks_as_nulls: bool = False) -> Any:
         """All the data, in memory: an ndarray (None if there is none), or one `Batch`."""
-        pieces = [each async for each in self.batches(raw=raw, blanks_as_nulls=blanks_as_nulls)]
         hdu = self._input
         if self.kind in TABULAR:
-            parts = [batch._rows for batch in pieces] or [Rows.empty(Schema.of(self.header))]
+            batches = self.batches(raw=raw, blanks_as_nulls=blanks_as_nulls)
+            parts = [batch._rows async for batch in batches] or [Rows.empty(Schema.of(self.header))]
             return Batch(Rows.joined(parts), Decoding(raw, blanks_as_nulls, hdu.warn))
-        if not pieces:
-            return None
-        flat = concatenate([slab.data.reshape(-1) for slab in pieces])
-        return flat.reshape(array_shape(hdu.layout.axes)) if self.kind is Kind.IMAGE else flat
+        self._begin()
+        with hdu.located():
+            return await read_image(hdu, raw)
 
 
 class AsyncHDUs:
     """An async iterator of HDUs. Data that is left unread is skipped."""
 
-    def __init__(self, events: EventStream, decompress: bool) -> None:
-        self._events = events
+    def __init__(self, running: Running, decompress: bool) -> None:
+        running.own(self)
+        self._events = running.events
         self._decompress = decompress
         self._current: AsyncHDU | None = None
 
@@ -133,7 +123,7 @@ class AsyncHDUs:
     async def __anext__(self) -> AsyncHDU:
         if self._current is not None:
             await self._current._stored.drain()
-            await self._close()
+            await self.aclose()
         while not isinstance(event := await anext(self._events), HeaderEvent):
             pass
         hdu = self._current = AsyncHDU(HDUInput(event, self._events))
@@ -143,11 +133,11 @@ class AsyncHDUs:
             hdu._input = await hdu._stored.unpacked()
         return hdu
 
-    async def _close(self) -> None:
+    async def aclose(self) -> None:
         hdu, self._current = self._current, None
         if hdu is not None:
             hdu._passed = True
-            await hdu._stored.runtime.close(hdu._stored)
+            await hdu._stored.aclose()
 
 
 class HDU(_Described):
@@ -202,7 +192,3 @@ class HDUs:
             return HDU(self._call(self._hdus.__anext__), self._call)
         except StopAsyncIteration:
             raise StopIteration from None
-
-
-def open_hdus(pipeline: Pipeline, decompress: bool) -> Opening[AsyncHDUs, HDUs]:
-    return Opening(pipeline, lambda events: AsyncHDUs(events, decompress), HDUs)

@@ -7,13 +7,40 @@ from collections.abc import AsyncGenerator
 
 import numpy as np
 
+from fitsstream.core.errors import StageError
 from fitsstream.core.layout import Kind
 from fitsstream.data.images import Slab, array_shape, image_scaling
-from fitsstream.data.scaling import Array, Scaling
+from fitsstream.data.scaling import Array, Scaling, concatenate
 from fitsstream.pipeline.hdu_input import HDUInput
 from fitsstream.transports.base import CHUNK
 
 _SLAB_PIXELS = CHUNK // 8  # a chunk, once they are doubles
+
+
+def _format(hdu: HDUInput, raw: bool) -> tuple[tuple[int, ...], Scaling]:
+    layout = hdu.layout
+    if layout.kind is not Kind.IMAGE:
+        return (layout.size,), Scaling(np.dtype(np.uint8))
+    scaling = image_scaling(hdu.header, layout.bitpix)
+    return array_shape(layout.axes), Scaling(scaling.stored) if raw else scaling
+
+
+async def read_image(hdu: HDUInput, raw: bool = False) -> Array | None:
+    """The whole array, or None if it has no pixels."""
+    await hdu.settle()
+    shape, scaling = _format(hdu, raw)
+    size = math.prod(shape) * scaling.stored.itemsize
+    if shape and 0 < size == hdu.layout.size <= min(
+        CHUNK, hdu.limits.row
+    ):  # a stamp needs no slabs
+        pieces = []
+        while (event := await hdu.next()) is not None:
+            pieces.append(event.data)
+        if len(data := b"".join(pieces)) != size:
+            raise StageError(f"the header promises {size} data bytes, but {len(data)} came")
+        return scaling.physical(np.ndarray(shape, scaling.stored, data))
+    slabs = [slab.data.reshape(-1) async for slab in hdu.own(read_slabs(hdu, raw))]
+    return concatenate(slabs).reshape(shape) if slabs else None
 
 
 async def read_slabs(hdu: HDUInput, raw: bool = False) -> AsyncGenerator[Slab, None]:
@@ -22,15 +49,9 @@ async def read_slabs(hdu: HDUInput, raw: bool = False) -> AsyncGenerator[Slab, N
     An HDU of an unknown type reads as its bytes.
     """
     await hdu.settle()
-    layout = hdu.layout
-    if layout.kind is Kind.IMAGE:
-        shape, scaling = array_shape(layout.axes), image_scaling(hdu.header, layout.bitpix)
-    else:
-        shape, scaling = (layout.size,), Scaling(np.dtype(np.uint8))
+    shape, scaling = _format(hdu, raw)
     if not shape or not all(shape):
         return
-    if raw:
-        scaling = Scaling(scaling.stored)
 
     # A slab is a run along `axis` of whole blocks of the faster axes: rows, or small planes.
     axis = max(0, len(shape) - 2)

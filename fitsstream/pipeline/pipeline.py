@@ -4,21 +4,19 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import (
-    AbstractAsyncContextManager,
     AsyncExitStack,
-    ExitStack,
     asynccontextmanager,
 )
 from importlib import import_module
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from fitsstream.core.errors import FitsWarning, UsageError
-from fitsstream.core.events import Event, HeaderEvent
+from fitsstream.core.events import Event
 from fitsstream.core.limits import DEFAULT_LIMITS, Limits
 from fitsstream.pipeline import blocking
 from fitsstream.pipeline.context import Context, Settings
 from fitsstream.pipeline.names import is_extended_name, plain_destination
+from fitsstream.pipeline.opening import BlockingEvents, Opening
 from fitsstream.pipeline.reader import Sources
 from fitsstream.pipeline.running import Running
 from fitsstream.pipeline.stream import EventStream, Origin
@@ -29,9 +27,6 @@ if TYPE_CHECKING:
     from fitsstream.pipeline.hdus import AsyncHDUs, HDUs
     from fitsstream.pipeline.sinks import Report
     from fitsstream.pipeline.stage import Stage, Step
-
-A = TypeVar("A")
-B = TypeVar("B")
 
 
 class Pipeline:
@@ -82,7 +77,7 @@ class Pipeline:
 
     def events(self) -> Opening[EventStream, BlockingEvents]:
         """The events, inside `async with` or `with`. Leaving the block closes everything."""
-        return Opening(self, lambda events: events, BlockingEvents)
+        return Opening(self, lambda running: running.events, BlockingEvents)
 
     def hdus(self, *, decompress: bool = True) -> Opening[AsyncHDUs, HDUs]:
         """The HDUs and their data, inside `async with` or `with`.
@@ -90,9 +85,9 @@ class Pipeline:
         A tile-compressed HDU appears as the image or table that it holds, unless `decompress`
         is false.
         """
-        from fitsstream.pipeline.hdus import open_hdus
+        import fitsstream.pipeline.hdus as view  # and with it numpy, which copying does not need
 
-        return open_hdus(self, decompress)
+        return Opening(self, lambda running: view.AsyncHDUs(running, decompress), view.HDUs)
 
     @property
     def _needs_loop(self) -> bool:
@@ -113,76 +108,6 @@ class Pipeline:
 
     def _start(self, context: Context) -> Running:
         return Running(self._origin, self._steps, context)
-
-
-class Opening(Generic[A, B]):
-    """Runs a pipeline for the length of an `async with` block, or of a `with` block."""
-
-    def __init__(
-        self,
-        pipeline: Pipeline,
-        view: Callable[[EventStream], A],
-        blocking_view: Callable[[A, blocking.Call], B],
-    ) -> None:
-        self._pipeline = pipeline
-        self._view = view
-        self._blocking_view = blocking_view
-        self._manager: AbstractAsyncContextManager[A] | None = None
-        self._leave: Callable[[], object] = tuple
-
-    def _viewed(self, running: Running) -> A:
-        view = self._view(running.events)
-        if hasattr(view, "_close"):
-            running.own(SimpleNamespace(aclose=view._close))
-        return view
-
-    @asynccontextmanager
-    async def _on_a_loop(self) -> AsyncIterator[A]:
-        async with self._pipeline._open(loop=True) as running:
-            yield self._viewed(running)
-
-    async def __aenter__(self) -> A:
-        self._manager = self._on_a_loop()
-        return await self._manager.__aenter__()
-
-    async def __aexit__(self, *exception: Any) -> bool | None:
-        assert self._manager is not None
-        return await self._manager.__aexit__(*exception)
-
-    def __enter__(self) -> B:
-        if self._pipeline._needs_loop:
-            self._leave = (stack := ExitStack()).close
-            return self._blocking_view(*stack.enter_context(blocking.entered(self._on_a_loop())))
-        running = self._pipeline._start(Context(Runtime(), self._pipeline._settings))
-        self._leave = lambda: drive(running.aclose())
-        return self._blocking_view(self._viewed(running), blocking.driven)
-
-    def __exit__(self, *exception: object) -> None:
-        self._leave()
-
-
-class BlockingEvents:
-    """An `EventStream` for a plain `for` loop."""
-
-    def __init__(self, events: EventStream, call: blocking.Call) -> None:
-        self._events = events
-        self._call = call
-
-    def __iter__(self) -> Iterator[Event]:
-        return self
-
-    def __next__(self) -> Event:
-        try:
-            return self._call(self._events.__anext__)
-        except StopAsyncIteration:
-            raise StopIteration from None
-
-    @property
-    def warnings(self) -> list[FitsWarning]:
-        return self._events.warnings
-
-    def skip(self, head: HeaderEvent, to: int | None = None) -> None:
-        self._events.skip(head, to)
 
 
 def read(

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING
 
 from fitsstream.pipeline.context import Context
+from fitsstream.pipeline.owner import Owner
 from fitsstream.pipeline.stream import EventStream, Origin, Place
 from fitsstream.pipeline.supervision import supervised, tracked
 
 if TYPE_CHECKING:
     from fitsstream.pipeline.stage import Step
 
-T = TypeVar("T")
 
-
-class Running:
+class Running(Owner):
     """An async context manager that gives the events. Nothing is opened until they are pulled."""
 
     def __init__(self, origin: Origin, steps: Sequence[Step], context: Context) -> None:
-        self._runtime = context.runtime
-        self._owned: list[Any] = []
+        super().__init__(context.runtime)
         source, skip = origin.open(context)
         place = Place()
         self.events = EventStream(self.own(tracked(self.own(source), place)), context, place, skip)
@@ -29,18 +27,6 @@ class Running:
             output = supervised(self.own(step.start(self.events)), step.name, given, place)
             skip = skip if step.ignores_data else None
             self.events = EventStream(self.own(output), context, place, skip)
-
-    def own(self, closable: T) -> T:
-        self._owned.append(closable)
-        return closable
-
-    async def aclose(self) -> None:
-        while self._owned:
-            try:
-                await self._runtime.close(self._owned.pop())
-            except BaseException:
-                await self.aclose()
-                raise
 
     async def __aenter__(self) -> EventStream:
         return self.events

@@ -75,7 +75,7 @@ async def supervised(events: Events, name: str, given: Place, place: Place) -> E
 
 
 def _keep_checksum(header: Header, original: bytes) -> None:
-    if "CHECKSUM" in header:
+    if "CHECKSUM" in header and header.to_bytes() != original:
         before = Header.from_bytes(original)
         if before.get("CHECKSUM") == header["CHECKSUM"]:  # or the stage has seen to it
             reseal(header, before)

@@ -28,7 +28,7 @@ class HeldInput(HDUInput):
         self._stored = stored
         self._section: Sequence[range] | None = None
         self._events = self.own(self._decoded())
-        stored._owned.push_async_callback(self.aclose)
+        stored.own(self)
 
     def narrow(self, section: Sequence[range]) -> None:
         self._section = section

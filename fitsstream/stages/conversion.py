@@ -63,9 +63,9 @@ async def _convert(hdu: HDUInput) -> Events:
     elif layout.kind in (Kind.TABLE, Kind.GROUPS):
         old = Schema.of(hdu.header, layout)
         if layout.kind is Kind.GROUPS:
-            yield HeaderEvent(_primary_of_groups(hdu.header))
+            yield HeaderEvent(primary_of_groups(hdu.header))
             yield HDUEnd()
-        header = (ascii_as_binary if layout.kind is Kind.TABLE else _groups_header)(hdu.header, old)
+        header = (ascii_as_binary if layout.kind is Kind.TABLE else groups_header)(hdu.header, old)
         count = None if hdu.head.provisional else row_count(layout)
         output = write_table(header, hdu.own(_rows(hdu, old, Schema.of(header))), hdu.limits, count)
     else:
@@ -111,13 +111,13 @@ def ascii_as_binary(table: Header, schema: Schema) -> Header:
     return header
 
 
-def _primary_of_groups(groups: Header) -> Header:
+def primary_of_groups(groups: Header) -> Header:
     header = groups.copy()
     header.remove(lambda card: card.keyword == "BUNIT" or re.fullmatch(_OF_AN_AXIS, card.keyword))
     return without_data(header)
 
 
-def _groups_header(groups: Header, schema: Schema) -> Header:
+def groups_header(groups: Header, schema: Schema) -> Header:
     *parameters, data = schema.columns
     empty = Batch(Rows.empty(schema))
     samples = [(each.name, np.asarray(empty.column(each.number - 1))) for each in parameters]

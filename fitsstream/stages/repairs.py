@@ -60,9 +60,6 @@ async def _repair(events: EventStream) -> Events:
                 end, overrun = mender.end(await hdu.drain()), mender.overrun
             finally:
                 await hdu.aclose()
-            if end.header == event.header:
-                # Or the pipeline would take the late header for an edit, and write CHECKSUM anew.
-                events._place.final = event.header.to_bytes()
             yield end
         elif isinstance(event, SpecialRecords):
             with closing(Parking(events.limits.spool)) as parked:

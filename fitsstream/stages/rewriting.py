@@ -118,7 +118,7 @@ async def _rewrite(
     plan: Callable[..., Events],
     args: tuple[Any, ...],
 ) -> Events:
-    selection, runtime = Selection(terms), events._context.runtime
+    selection = Selection(terms)
     misfits: list[MisfitError] = []
     fitted = seen = False
     index = 0
@@ -147,7 +147,7 @@ async def _rewrite(
                 yield each
             await hdu.drain()
         finally:
-            await runtime.close(hdu)
+            await hdu.aclose()
     report_missing(selection, events)
     if seen and not fitted:
         raise _no_fit(name, misfits[0], selection)

@@ -109,7 +109,10 @@ async def _promote(events: EventStream) -> Events:
                 if image:
                     event = replace(event, header=as_primary(event.header, parent))
             elif isinstance(event, FileEnd) and parent is not None:
-                raise StageError("select --promote: none of the chosen HDUs is an image")
+                raise StageError(
+                    "select --promote: none of the chosen HDUs is an image "
+                    "(a compressed one needs decompress first)"
+                )
 
             if state == "parking":
                 parked.park(event)

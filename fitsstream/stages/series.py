@@ -218,7 +218,7 @@ async def _joined(events: EventStream, terms: tuple[Term, ...], joining: _Joinin
                         yield each
                 await hdu.drain()
             finally:
-                await hdu.runtime.close(hdu)
+                await hdu.aclose()
         elif files == 1 and not isinstance(event, FileEnd | SpecialRecords):
             for each in joining.other(event):
                 yield each

@@ -152,7 +152,7 @@ async def _decompress(events: EventStream, terms: tuple[Term, ...]) -> Events:
                 async for each in stored.own(held.rest()):
                     yield each
             finally:
-                await stored.runtime.close(stored)
+                await stored.aclose()
             index += 1
         elif index or head.layout.axes or head.provisional:
             yield replace(head, index=index)

@@ -42,6 +42,7 @@ def test_info(run):
             "type": "uint8",
             "bytes": 10,
             "offset": 14400,
+            "compression": None,
         }
     ]
 

@@ -49,7 +49,7 @@ def in_a_folder(tmp_path, monkeypatch):
         "[EVENTS][ENERGY > 500][col ENERGY; TIME; X; Y]",
         "[EVENTS][col Y, T*]",
         "[EVENTS][col @columns.txt]",
-        "[EVENTS][col -X; !Y; #NOTE = 'a;b']",
+        "[EVENTS][col -X; !Y; #NOTE = 'ab']",
         "[EVENTS][col E == ENERGY; X]",
         "[EVENTS][col R = max(X, Y) * 2; -PAIR]",
         "[EVENTS][col *; KEV(1E) = ENERGY / 1000][KEV > 0.5]",

@@ -358,6 +358,5 @@ def test_a_missing_extra_is_one_line(arguments, extra, tmp_path):
         assert (done.returncode, os.listdir(tmp_path)) == (0, ["t.csv"])
     else:
         assert (done.returncode, os.listdir(tmp_path)) == (2, [])
-        line, *rest = done.stderr.decode().splitlines()
+        (line,) = done.stderr.decode().splitlines()
         assert line.endswith(f"pip install 'fitsstream[{extra}]'")
-        assert [each for each in rest if not each.startswith("usage: cutout")] == []

@@ -10,7 +10,7 @@ from hypothesis.extra import numpy as npst
 
 import fitsstream as fs
 from fitsstream.data.rebin import AxisSums
-from fitsstream.stages import astype, checksum, cutout, map_batches, pixels, rebin
+from fitsstream.stages import astype, checksum, cutout, decompress, map_batches, pixels, rebin
 from tests.arrays import assert_same, fitscopy, read_all, saved
 from tests.support import (
     assert_valid,
@@ -213,7 +213,9 @@ def test_real_images_stay_valid(name, tmp_path):
     data = corpus_bytes(name)
     out = piped(data, cutout("-*"), rebin(1), astype("float64"), pixels("-X"))
     assert_valid(out, tmp_path)
-    for before, after, header in zip(read_all(data), read_all(out), headers_of(out), strict=True):
+    for before, after, header in zip(
+        read_all(piped(data, decompress())), read_all(out), headers_of(out), strict=True
+    ):
         if header["BITPIX"] == -64 and after is not None:
             with np.errstate(invalid="ignore"):
                 assert_same(after, -np.ma.filled(before[..., ::-1].astype(float), np.nan))

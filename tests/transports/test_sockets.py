@@ -217,7 +217,7 @@ def test_a_dead_unix_socket_is_replaced_but_nothing_else_is(tmp_path):
         ("tcp://:1#timeout", "takes a value"),
         ("tls://:0#listen", "needs #cert="),
         ("unix://", "expected a path"),
-        ("gopher://127.0.0.1/a.fits", "the schemes are tcp"),
+        ("gopher://127.0.0.1/a.fits", "not a scheme that fitsstream or fsspec knows"),
     ],
 )
 def test_a_wrong_url_is_explained(url, complaint):

@@ -1,0 +1,85 @@
+"""Running a pipeline for the length of a block, async or blocking."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from fitsstream.core.errors import FitsWarning
+from fitsstream.core.events import Event, HeaderEvent
+from fitsstream.pipeline import blocking
+from fitsstream.pipeline.context import Context
+from fitsstream.pipeline.running import Running
+from fitsstream.pipeline.stream import EventStream
+from fitsstream.transports.runtime import Runtime, drive
+
+if TYPE_CHECKING:
+    from fitsstream.pipeline.pipeline import Pipeline
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+class Opening(Generic[A, B]):
+    """Runs a pipeline for the length of an `async with` block, or of a `with` block."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        view: Callable[[Running], A],
+        blocking_view: Callable[[A, blocking.Call], B],
+    ) -> None:
+        self._pipeline = pipeline
+        self._view = view
+        self._blocking_view = blocking_view
+        self._manager: AbstractAsyncContextManager[A] | None = None
+        self._leave: Callable[[], object] = tuple
+
+    @asynccontextmanager
+    async def _on_a_loop(self) -> AsyncIterator[A]:
+        async with self._pipeline._open(loop=True) as running:
+            yield self._view(running)
+
+    async def __aenter__(self) -> A:
+        self._manager = self._on_a_loop()
+        return await self._manager.__aenter__()
+
+    async def __aexit__(self, *exception: Any) -> bool | None:
+        assert self._manager is not None
+        return await self._manager.__aexit__(*exception)
+
+    def __enter__(self) -> B:
+        if self._pipeline._needs_loop:
+            self._leave = (stack := ExitStack()).close
+            return self._blocking_view(*stack.enter_context(blocking.entered(self._on_a_loop())))
+        running = self._pipeline._start(Context(Runtime(), self._pipeline._settings))
+        self._leave = lambda: drive(running.aclose())
+        return self._blocking_view(self._view(running), blocking.driven)
+
+    def __exit__(self, *exception: object) -> None:
+        self._leave()
+
+
+class BlockingEvents:
+    """An `EventStream` for a plain `for` loop."""
+
+    def __init__(self, events: EventStream, call: blocking.Call) -> None:
+        self._events = events
+        self._call = call
+
+    def __iter__(self) -> Iterator[Event]:
+        return self
+
+    def __next__(self) -> Event:
+        try:
+            return self._call(self._events.__anext__)
+        except StopAsyncIteration:
+            raise StopIteration from None
+
+    @property
+    def warnings(self) -> list[FitsWarning]:
+        return self._events.warnings
+
+    def skip(self, head: HeaderEvent, to: int | None = None) -> None:
+        self._events.skip(head, to)
