@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 
-.PHONY: demo test lint bench install-check
+.PHONY: demo test test-large fuzz lint bench install-check
 
 # One stamp for each set of dependencies, so that the demo does not wait for the test tools.
 $(VENV)/.base: pyproject.toml
@@ -18,7 +18,14 @@ demo: $(VENV)/.base
 	@PATH="$(BIN):$$PATH" sh examples/demo.sh build/demo
 
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q fitsstream
 	$(BIN)/pytest -q -n auto $(ARGS)
+
+test-large: $(VENV)/.dev
+	$(BIN)/pytest -q -m large --timeout 900 $(ARGS)
+
+fuzz: $(VENV)/.dev
+	$(BIN)/python -m tests.fuzzing $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

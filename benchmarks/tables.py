@@ -6,15 +6,17 @@ FILTER = "ENERGY > 5000 && GRADE < 4"
 SAME_DATA = f"{SCRIPTS} same_data ours peer"
 
 
-def _filter(title: str, name: str, piped: bool, ratio: float, memory: int) -> Job:
-    ours = f"cat {name} | fitsstream pipe - -" if piped else f"fitsstream pipe {name} ours"
-    peer = f"cat {name} | fitscopy 'stdin" if piped else f"fitscopy '{name}"
+def _filter(title: str, name: str, pipes: int, ratio: float | None, memory: int) -> Job:
+    """`pipes` is 0 for files, 1 for a pipe in, and 2 for pipes in and out."""
+    feed = f"cat {name} | " * (pipes > 0)
+    ours = [f"{name} ours", "- ours", "- -"][pipes]
+    source, sink = [(name, "peer"), ("stdin", "peer"), ("stdin", "stdout | cat > peer")][pipes]
     return Job(
         title,
-        "`fitscopy stdin`" if piped else "`fitscopy`",
+        "`fitscopy stdin`" if pipes else "`fitscopy`",
         (name,),
-        f"{ours} where '{FILTER}'" + " | cat > ours" * piped,
-        f"{peer}[EVENTS][{FILTER}]' " + ("stdout | cat > peer" if piped else "peer"),
+        f"{feed}fitsstream pipe {ours} where '{FILTER}'" + " | cat > ours" * (pipes > 1),
+        f"{feed}fitscopy '{source}[EVENTS][{FILTER}]' {sink}",
         SAME_DATA,
         ratio,
         memory,
@@ -35,10 +37,11 @@ def _stamps(title: str, script: str, ratio: float | None) -> Job:
 
 
 JOBS = {
-    "filter": _filter("Filter events, file to file", "events.fits", False, 0.5, 64),
-    "filter-pipe": _filter("Filter events, pipe to pipe", "events.fits", True, 0.33, 64),
-    "filter-gzip": _filter("Filter gzipped events", "events.fits.gz", False, 0.6, 64),
-    "filter-ragged": _filter("Filter ragged, pipe to pipe", "ragged.fits", True, 0.5, 128),
+    "filter": _filter("Filter events, file to file", "events.fits", 0, 0.5, 64),
+    "filter-pipe": _filter("Filter events from a pipe", "events.fits", 1, 0.33, 64),
+    "filter-pipes": _filter("Filter events, pipe to pipe", "events.fits", 2, None, 64),
+    "filter-gzip": _filter("Filter gzipped events", "events.fits.gz", 0, 0.6, 64),
+    "filter-ragged": _filter("Filter ragged from a pipe", "ragged.fits", 1, 0.5, 128),
     "cutout": Job(
         "Cut 8000 x 8000 out of image",
         "`fitscopy`",

@@ -94,6 +94,9 @@ def main() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Imports make many objects and no garbage; the collector would spend a tenth of a short run.
     gc.set_threshold(100_000)
+    # Once it has freed a block this large, glibc keeps chunks for reuse instead of returning each
+    # to the kernel and faulting it in again.
+    bytes(16 << 20)
     try:
         status = _run(sys.argv[1:])
         gc.freeze()

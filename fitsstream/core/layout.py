@@ -11,6 +11,13 @@ from fitsstream.core.header import Header, padding
 from fitsstream.core.keywords import integer, text
 
 BITPIX_TYPES = {8: "uint8", 16: "int16", 32: "int32", 64: "int64", -32: "float32", -64: "float64"}
+# Section 5.2.5: these offsets change the sign convention and nothing else.
+OFFSET_TYPES = {
+    (8, -128): "int8",
+    (16, 1 << 15): "uint16",
+    (32, 1 << 31): "uint32",
+    (64, 1 << 63): "uint64",
+}
 MAX_AXES = 999
 
 

@@ -8,16 +8,8 @@ from dataclasses import dataclass, replace
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.keywords import integer, number
-from fitsstream.core.layout import BITPIX_TYPES, Kind
+from fitsstream.core.layout import BITPIX_TYPES, OFFSET_TYPES, Kind
 from fitsstream.core.selector import hdu_name, held_kind
-
-# Section 5.2.5: these offsets change the sign convention and nothing else.
-OFFSET_TYPES = {
-    (8, -128): "int8",
-    (16, 1 << 15): "uint16",
-    (32, 1 << 31): "uint32",
-    (64, 1 << 63): "uint64",
-}
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from fitsstream.data.schema import Column, Schema
 NO_HEAP = np.zeros(0, np.uint8)
 
 
-@dataclass(frozen=True, slots=True)
-class Decoding:
+class Decoding(NamedTuple):
     raw: bool = False
     blanks_as_nulls: bool = False
     warn: Callable[[str, str], object] | None = None
@@ -70,7 +69,11 @@ class Rows:
 
     def take(self, index: Array | slice) -> Rows:
         """The rows at a slice, or at an array of positions."""
-        data = self.data[index] if isinstance(index, slice) else self.data.take(index, axis=0)
+        if isinstance(index, slice) or not (self.data.size and self.data.flags.c_contiguous):
+            data = self.data[index]
+        else:  # as single items, rows move in half the time
+            width = self.data.shape[1]
+            data = self.data.view(f"V{width}").take(index).view(np.uint8).reshape(-1, width)
         spans = {number: each[index] for number, each in self.spans.items()}
         return Rows(self.schema, data, spans, self.heap, self.start)
 

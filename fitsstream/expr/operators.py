@@ -32,9 +32,11 @@ def unsigned_too(left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Value, Value], Value]:
+    lifted = elementwise(compare, ANY)
+
     def apply(left: Value, right: Value) -> Value:
         require_alike(left, right)
-        return elementwise(compare, ANY)(left, right)
+        return lifted(left, right)
 
     return apply
 

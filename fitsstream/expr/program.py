@@ -17,9 +17,10 @@ import numpy as np
 
 from fitsstream.core.errors import FitsError, MisfitError, StageError, UsageError
 from fitsstream.core.header import Header
+from fitsstream.core.layout import Kind
 from fitsstream.data.batch import Batch, Rows
 from fitsstream.data.ragged import Ragged
-from fitsstream.data.scaling import Array
+from fitsstream.data.scaling import Array, DType
 from fitsstream.data.schema import Column, Schema, suggestion
 from fitsstream.expr.functions import FUNCTIONS
 from fitsstream.expr.operators import OPERATORS
@@ -159,6 +160,16 @@ class RowProgram(Program):
             return lambda batch: Value(batch._rows.spans[number][:, 0])
         if column.in_heap:
             self.arrays.add(number)
+        scaling = column.scaling
+        binary = self._schema.kind is Kind.BINTABLE and not (column.in_heap or column.shape)
+        if (
+            binary
+            and scaling
+            and scaling.is_plain
+            and scaling.null is None
+            and column.code in "BIJKED"
+        ):
+            return partial(_plain_column, column.offset, scaling.stored)
         return partial(_column, column)
 
     def _unknown(self, name: str) -> str:
@@ -179,6 +190,13 @@ def _column(column: Column, batch: Batch) -> Value:
     if column.code == "L" and value.nulls is None:  # any logical may be null in a later batch
         return replace(value, nulls=np.zeros(value.data.shape, bool))
     return value
+
+
+def _plain_column(offset: int, stored: DType, batch: Batch) -> Value:
+    """The usual case, a number as it is stored, read straight from the rows."""
+    field = batch._rows.data[:, offset : offset + stored.itemsize]
+    values = field.view(stored)[:, 0] if len(field) else np.zeros(0, stored)
+    return Value(values.astype(np.float64 if stored.kind == "f" else np.int64))
 
 
 def _constant(given: object) -> _Load:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from fitsstream.core.errors import FitsError, LimitError, UsageError
@@ -59,8 +58,7 @@ class Operation(NamedTuple):
     arity: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Expression:
+class Expression(NamedTuple):
     text: str
     operations: tuple[Operation, ...]
     cautions: tuple[str, ...]

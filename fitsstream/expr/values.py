@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -56,7 +57,9 @@ class Value:
 
     @property
     def missing(self) -> Array | None:
-        return np.isnan(self.data) if self.data.dtype.kind == "f" else self.nulls
+        if self.data.dtype.kind != "f":
+            return self.nulls
+        return None if self.data.ndim == 0 and not math.isnan(self.data) else np.isnan(self.data)
 
     def as_column(self, count: int) -> Array | Ragged:
         """The values as a batch would hold them, a constant repeated `count` times."""

@@ -10,7 +10,7 @@ from contextlib import (
     asynccontextmanager,
     closing,
 )
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from fitsstream.core.errors import FitsError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, SpecialRecords
@@ -20,14 +20,13 @@ from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.stream import Events, Skip
 from fitsstream.transports import endpoints
 from fitsstream.transports.base import MEMORY, Bytes, ByteSource
+from fitsstream.transports.overlap import Prefetch
 from fitsstream.transports.packing import small_fits, unpacked
-from fitsstream.transports.prefetch import Prefetch
 
 _WORTH_SEEKING = 1 << 16  # less than this is quicker read
 
 
-@dataclass(frozen=True, slots=True)
-class Sources:
+class Sources(NamedTuple):
     """Reads its sources one after another, opening each in its turn."""
 
     targets: tuple[object, ...]
@@ -98,20 +97,22 @@ async def _live(source: ByteSource, reader: Reader, context: Context) -> Events:
 async def prepared(source: ByteSource, context: Context) -> AsyncIterator[ByteSource]:
     """The source, metered, unpacked and read ahead."""
     settings, runtime = context.settings, context.runtime
-    name, always_answers = source.name, source.seekable
+    name = source.name
     try:
         async with AsyncExitStack() as stack:
             if settings.on_progress is not None:
                 source = _Metered(source, settings.on_progress)
+            depth = settings.read_ahead
+            threaded = depth and source.seekable and not source.buffered and not runtime.has_loop
+            if threaded:
+                source = stack.enter_context(closing(Prefetch(source, depth)))
             source = await stack.enter_async_context(unpacked(source, runtime))
-            worthwhile = settings.read_ahead and not source.buffered
-            if worthwhile and runtime.has_loop:
+            if threaded and not source.seekable:  # unpacking is slow enough for a thread of its own
+                source = stack.enter_context(closing(Prefetch(source, 2 * depth)))
+            elif depth and runtime.has_loop and not source.buffered:
                 from fitsstream.transports.buffering import read_ahead
 
-                ahead = read_ahead(source, runtime, settings.read_ahead)
-                source = await stack.enter_async_context(ahead)
-            elif worthwhile and always_answers:
-                source = stack.enter_context(closing(Prefetch(source)))
+                source = await stack.enter_async_context(read_ahead(source, runtime, depth))
             yield source
     except FitsError as error:
         error.locate(source=name)

@@ -86,4 +86,4 @@ def read_sizes() -> Iterator[int]:
     size = CHUNK // 32
     while True:
         yield size
-        size = min(2 * size, CHUNK)
+        size = min(2 * size, 2 * CHUNK)

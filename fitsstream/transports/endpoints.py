@@ -6,12 +6,19 @@ import io
 import os
 import re
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    closing,
+    nullcontext,
+)
 from importlib import import_module
 from typing import Protocol
 
 from fitsstream.transports import files, packing
 from fitsstream.transports.base import ByteSink, ByteSource
+from fitsstream.transports.overlap import Deferred
 from fitsstream.transports.runtime import Runtime
 
 # The module for each scheme, which is a `_Transport` and is imported when first used. Any other
@@ -73,7 +80,7 @@ def open_source(target: object, runtime: Runtime) -> AbstractAsyncContextManager
 
 @asynccontextmanager
 async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncIterator[ByteSink]:
-    """A sink that packs as the suffix of its name says, and on an event loop writes behind."""
+    """A sink that packs as the suffix of its name says, and writes behind where it can."""
     async with AsyncExitStack() as stack:
         sink = await stack.enter_async_context(_plain_sink(target, runtime, overwrite))
         if location(target) is not None and (wrapper := packing.packing_for(sink.name)):
@@ -82,6 +89,8 @@ async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncI
             from fitsstream.transports.buffering import write_behind
 
             sink = await stack.enter_async_context(write_behind(sink, runtime))
+        elif location(target) is not None and (sink.atomic or sink.seekable):
+            sink = stack.enter_context(closing(Deferred(sink)))
         yield sink
 
 

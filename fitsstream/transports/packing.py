@@ -8,9 +8,8 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from functools import cache
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fitsstream.core.errors import FormatError, TruncatedError
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
@@ -52,7 +51,7 @@ class _Inflater:
     """A zlib decompressor with the interface of the others."""
 
     def __init__(self, window_bits: int) -> None:
-        self._inner = fast_zlib().decompressobj(window_bits)
+        self._inner = _module("zlib").decompressobj(window_bits)
         self.eof, self.needs_input, self.unused_data = False, True, b""
 
     def decompress(self, data: Any, max_length: int) -> bytes:
@@ -63,14 +62,23 @@ class _Inflater:
         return out
 
 
+def _inflater(window_bits: int) -> Unpacker:
+    """ISA-L's own class is a quarter faster again, as it never copies the input it has not used."""
+    if fast_zlib().__name__ == "zlib":
+        return _Inflater(window_bits)
+    from isal import igzip_lib
+
+    flag = igzip_lib.DECOMP_GZIP if window_bits > 15 else igzip_lib.DECOMP_ZLIB
+    return igzip_lib.IgzipDecompressor(flag)
+
+
 def _module(name: str) -> Any:
     from importlib import import_module
 
     return import_module(name)
 
 
-@dataclass(frozen=True, slots=True)
-class Packing:
+class Packing(NamedTuple):
     name: str
     suffixes: tuple[str, ...]
     magics: tuple[bytes, ...]
@@ -90,7 +98,7 @@ PACKINGS = (
         "gzip",
         (".gz", ".GZ", ".ftz", ".FTZ"),
         (b"\x1f\x8b",),
-        lambda: _Inflater(31),
+        lambda: _inflater(31),
         lambda: fast_zlib().compressobj(wbits=31),
     ),
     Packing(
@@ -111,7 +119,7 @@ PACKINGS = (
         "zlib",
         (".zz", ".zlib"),
         _ZLIB_MAGICS,
-        lambda: _Inflater(15),
+        lambda: _inflater(15),
         lambda: fast_zlib().compressobj(),
     ),
     Packing(
