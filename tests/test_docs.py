@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from fitsstream import stages
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,3 +46,19 @@ def test_code_blocks_run(page, language, sample, tmp_path):
         [sys.executable, "page"] if language == "python" else ["bash", "-eo", "pipefail", "page"],
         tmp_path,
     )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`(?!\])", "", page.read_text(), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in titles]
+
+
+def test_every_page_and_stage_is_listed():
+    assert [page for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
+    text = (ROOT / "docs" / "stages.md").read_text().replace("-", "_")
+    assert [name for name in stages.__all__ if not re.search(rf"\| \[?`{name}\b", text)] == []

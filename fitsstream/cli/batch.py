@@ -33,10 +33,11 @@ def batch(
     stages: Stage,
     reading: Reading,
 ) -> None:
-    """Put many files through one chain of stages, each to a file of its name in OUTDIR.
+    """Put many files through one chain of stages, into OUTDIR.
 
-    Quote the GLOB, or name a file that lists one source a line. An output that exists is skipped,
-    so a run that was stopped can be started again. A file that fails does not stop the others.
+    Quote the GLOB, or name a file that lists one source a line. Outputs keep their names.
+    One that exists is skipped, so a run that was stopped can be started again. A file that fails
+    does not stop the others.
 
     \b
     Example:

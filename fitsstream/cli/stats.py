@@ -30,7 +30,9 @@ _FIGURES = ("count", "nulls", "minimum", "maximum", "mean", "deviation")
 @json_option
 @reading_options
 def stats(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Reading) -> None:
-    """Count, nulls, minimum, maximum, mean and deviation of each column and image.
+    """Summarize the values of each column and image.
+
+    It gives the count, nulls, minimum, maximum, mean and deviation.
 
     The figures are of physical values, in one pass. COUNT leaves out the nulls and counts each
     element of a vector. The deviation is that of the population.
