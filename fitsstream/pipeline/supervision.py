@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from fitsstream.core.card import Card
 from fitsstream.core.checksum import reseal
 from fitsstream.core.errors import FitsError, StageError
 from fitsstream.core.events import (
@@ -105,4 +106,12 @@ def _rebase(edited: Header, provisional: Header, final: Header) -> Header:
         replacements.get(card.keyword, None if card.keyword in stale else card)
         for card in edited.cards
     ]
-    return Header([*filter(None, cards), *(card for card in fresh if card.keyword not in stale)])
+    added = [card for card in fresh if card.keyword not in stale]
+    # A blank card that kept room for a new one gives way to it, so that the size stays the same.
+    blank = Card("")
+    blanks = [at for at, card in enumerate(cards) if card == blank]
+    pairs = zip(provisional.cards, final.cards, strict=False)
+    for at, card in zip(blanks, (new for old, new in pairs if old == blank), strict=False):
+        if card in added:
+            cards[at] = added.pop(added.index(card))
+    return Header([*filter(None, cards), *added])

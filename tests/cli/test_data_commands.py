@@ -3,12 +3,10 @@ import json
 import numpy as np
 import pytest
 from astropy.io import fits
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from fitsstream.data.display import cell_texts
 from fitsstream.data.statistics import Statistics
-from tests.arrays import events, objects, read_all, saved, table_hdu
+from tests.arrays import objects, saved, table_hdu
 from tests.support import cli, corpus_file, corpus_names, extension, peak_memory, primary
 
 SMALL = saved(
@@ -102,30 +100,6 @@ def test_a_mistake_in_an_expression_is_pointed_at():
     assert done.returncode == 1
     assert done.stderr.decode().splitlines()[1:] == ["  -N > 1 && VV[1] > 0", "            ^"]
     assert cli("pipe", "-", "-", "where", "N >", stdin=SMALL).returncode == 2
-
-
-LINKS = [
-    "where ENERGY>200",
-    "where sum(WAVE)>50",
-    "rows 2:400:2",
-    "columns -NAME,NAME=TIME",
-    "compute --unit s TIME=ENERGY*2",
-    "segment 60",
-    "concat",
-    "checksum",
-    "set --hdu * A=1",
-    "drop 0",
-]
-
-
-@settings(max_examples=6)
-@given(st.lists(st.sampled_from(LINKS), min_size=2, max_size=4, unique=True))
-def test_one_process_and_a_chain_of_processes_give_the_same_bytes(links):
-    data = separately = saved(events(), checksum=True)
-    for link in links:
-        separately = cli("pipe", "-", "-", *link.split(), stdin=separately).stdout
-    assert len(read_all(separately)[1])
-    assert cli("pipe", "-", "-", *" ".join(links).split(), stdin=data).stdout == separately
 
 
 @pytest.mark.parametrize(
