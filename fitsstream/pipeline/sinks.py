@@ -75,6 +75,7 @@ class _OneFile(Writer):
 
 async def pour(events: EventStream, sinks: Sequence[EventSink]) -> Report:
     """Send every event to every sink, and commit them if the stream is whole."""
+    runtime, uncut = events._context.runtime, list(sinks)
     files = hdus = 0
     try:
         async for event in events:
@@ -84,13 +85,22 @@ async def pour(events: EventStream, sinks: Sequence[EventSink]) -> Report:
             files += type(event) is FileEnd
         for sink in sinks:
             await sink.finish()
+        # A generator that was cancelled ends like one that is done, so cancellation is checked.
+        await runtime.checkpoint()
+        uncut.clear()
     except Exception:
-        for sink in sinks:
+        while uncut:
             with suppress(Exception):  # the first error is the one to report
-                await sink.cut()
+                await uncut[0].cut()
+            del uncut[0]
         raise
-    # A generator that was cancelled ends like one that is done, so cancellation is checked.
-    await events._context.runtime.checkpoint()
+    except GeneratorExit:  # nothing can be awaited any more
+        uncut.clear()
+        raise
+    finally:
+        for sink in uncut:  # after a cancellation or Ctrl-C, which a slow reader must not hold up
+            with runtime.grace(), suppress(Exception):
+                await sink.cut()
     for sink in sinks:
         await sink.commit()
     return Report(files, hdus, sinks[0].size, tuple(events.warnings))

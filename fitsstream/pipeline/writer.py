@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from fitsstream.core.events import Event, FileEnd, HDUEnd, HeaderEvent
-from fitsstream.core.header import find_end
+from fitsstream.core.events import Event, FileEnd, HeaderEvent, SpecialRecords
+from fitsstream.core.header import find_end, padding
+from fitsstream.core.layout import Kind
 from fitsstream.core.limits import Limits
 from fitsstream.core.serializer import Serializer
 from fitsstream.transports.base import ByteSink
@@ -41,13 +42,19 @@ class Writer:
         self._patches: list[tuple[int, bytes]] = []
         self._serializer = Serializer(lambda offset, raw: self._patches.append((offset, raw)))
         self._spool: Spool | None = None
-        self._next = b""  # how the next header would start, while one may come
+        self._whole: int | None = None  # the size from which the output would pass for complete
+        self._filler = b"\0"
+        self._next = b""  # how the next header would then start
 
     async def send(self, event: Event) -> None:
         data = self._serializer.feed(event)
-        if type(event) is HeaderEvent and event.provisional:
-            await self._begin_provisional(bytes(data), len(event.header.to_bytes()))
-            return
+        if type(event) is HeaderEvent:
+            if event.provisional:
+                await self._begin_provisional(event, bytes(data))
+                return
+            self._expect(event, len(data) + event.layout.size)
+        elif type(event) is FileEnd or type(event) is SpecialRecords:
+            self._next = b"SIMPLE  "
         if self._patches:
             await self._settle(*self._patches.pop())
         if self._spool is not None:
@@ -55,33 +62,42 @@ class Writer:
             return
         if data:
             await self._write(data)
-        if type(event) is HDUEnd or (type(event) is HeaderEvent and not event.layout.size):
-            self._next = b"XTENSION"
-        elif type(event) is FileEnd:
-            self._next = b"SIMPLE  "
+
+    def _expect(self, head: HeaderEvent, size: int) -> None:
+        """Note that `size` more bytes will complete this HDU, but for its fill."""
+        self._whole, self._next = self.size + size, b"XTENSION"
+        self._filler = b" " if head.layout.kind is Kind.TABLE else b"\0"
 
     async def _write(self, data: bytes | memoryview) -> None:
         self.size += len(data)
-        self._next = b""
-        await self._sink.write(data)
+        try:
+            await self._sink.write(data)
+        except BaseException:
+            # Any part of it may be missing, and what `cut` adds must not make up for that.
+            if not self._sink.queues and (padding(self.size) or len(data) <= len(self._next)):
+                self._whole = None
+            raise
 
-    async def _begin_provisional(self, data: bytes, header_size: int) -> None:
+    async def _begin_provisional(self, head: HeaderEvent, data: bytes) -> None:
+        self._provisional, header_size = head, len(head.header.to_bytes())
         fill, header = data[:-header_size], data[-header_size:]
         if self._sink.seekable:
             # With no END card, the placeholder cannot pass for a header with true counts.
+            self._whole = None
             await self._write(fill + header[: find_end(header)].ljust(header_size))
         else:
             self._spool = Spool(self._limits.spool)
             if fill:
                 await self._write(fill)
-                self._next = header[:8]
 
     async def _settle(self, offset: int, header: bytes) -> None:
         if self._spool is None:
+            self._expect(self._provisional, 0)
             await self._sink.patch(offset, header)
             return
         with self._spool as spool:
             self._spool = None
+            self._expect(self._provisional, len(header) + spool.size)
             await self._write(header)
             for chunk in spool.chunks():
                 await self._write(chunk)
@@ -94,10 +110,12 @@ class Writer:
         await self._sink.commit()
 
     async def cut(self) -> None:
-        # FITS has no end marker, so output that stops between HDUs would look whole. It gets the
-        # start of one more header, which every reader sees is cut short.
+        # FITS has no end marker, so output that stops after an HDU's data would look whole. It
+        # gets the start of one more header, which every reader sees is cut short.
         if not self._sink.atomic:
-            await self._sink.write(self._next)
+            whole, self._whole = self._whole, None
+            if whole is not None and self.size >= whole:
+                await self._sink.write(self._filler * padding(self.size) + self._next)
             await self._sink.flush()
 
     def close(self) -> None:

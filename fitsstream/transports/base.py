@@ -65,6 +65,8 @@ class ByteSink(ABC):
     seekable = False
     atomic = False
     """Whether nobody sees any of the output unless `commit` is reached."""
+    queues = False
+    """Whether a `write` that is interrupted has still taken all of its data."""
 
     @abstractmethod
     async def write(self, data: Bytes) -> None:

@@ -80,14 +80,24 @@ class WriteBehind(ByteSink):
     is raised in the draining task, which stops the pipeline even if its source is idle.
     """
 
+    queues = True
+
     def __init__(self, sink: ByteSink) -> None:
         self.name, self.seekable, self.atomic = sink.name, sink.seekable, sink.atomic
         self._sink = sink
         self._queue: deque[Bytes | tuple[int, bytes]] = deque()
         self._pending = 0
+        self._failure: Exception | None = None
         self._filled, self._emptied = Signal(), Signal()
 
     async def drain(self) -> None:
+        try:
+            await self._drain()
+        except Exception as error:
+            self._failure = error
+            raise
+
+    async def _drain(self) -> None:
         while True:
             while not self._queue:
                 await self._filled.wait()
@@ -115,6 +125,8 @@ class WriteBehind(ByteSink):
         await self._queued(len(data))
 
     async def _queued(self, count: int, most: int = _BEHIND) -> None:
+        if self._failure is not None:
+            raise self._failure
         self._pending += count
         self._filled.wake()
         while self._pending > most:
@@ -141,7 +153,7 @@ async def read_ahead(source: ByteSource, runtime: Runtime, depth: int) -> AsyncI
 @asynccontextmanager
 async def write_behind(sink: ByteSink, runtime: Runtime) -> AsyncIterator[ByteSink]:
     behind = WriteBehind(sink)
-    task = runtime.spawn(behind.drain)
+    task = runtime.spawn(behind.drain, shield=True)  # a cancelled stream is still marked as cut
     try:
         yield behind
     finally:

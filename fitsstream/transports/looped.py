@@ -7,8 +7,8 @@ start it in this group, which the pipeline's context manager owns.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from typing import Any, TypeVar, cast
 
 import anyio
@@ -16,14 +16,14 @@ import anyio.lowlevel
 import anyio.to_thread
 from anyio.abc import TaskGroup
 
-from fitsstream.transports.runtime import AsyncFile, Runtime, Task
+from fitsstream.transports.runtime import GRACE, AsyncFile, Runtime, Task
 
 T = TypeVar("T")
 
 
 class _Task:
-    def __init__(self) -> None:
-        self._scope = anyio.CancelScope()
+    def __init__(self, shield: bool) -> None:
+        self._scope = anyio.CancelScope(shield=shield)
         self._done = anyio.Event()
 
     async def run(self, function: Callable[[], Awaitable[object]]) -> None:
@@ -62,6 +62,11 @@ class Looped(Runtime):
     async def writable(self, fd: int) -> None:
         await anyio.wait_writable(fd)
 
+    @contextmanager
+    def grace(self) -> Iterator[None]:
+        with anyio.move_on_after(GRACE, shield=True):
+            yield
+
     async def close(self, closable: Any) -> None:
         with anyio.CancelScope(shield=True):
             await closable.aclose()
@@ -74,8 +79,8 @@ class Looped(Runtime):
         wrap: Any = aiofiles.threadpool.wrap
         return cast(AsyncFile, wrap(file, loop=asyncio.get_running_loop()))
 
-    def spawn(self, function: Callable[[], Awaitable[object]]) -> Task:
-        task = _Task()
+    def spawn(self, function: Callable[[], Awaitable[object]], shield: bool = False) -> Task:
+        task = _Task(shield)
         self._group.start_soon(task.run, function)
         return task
 

@@ -68,6 +68,7 @@ class PipeSink(ByteSink):
             while rest:
                 try:
                     if self._blocking:  # a large write would block the loop, ready or not
+                        await self._runtime.writable(self._fd)  # but a small one then cannot
                         done = await self._runtime.offload(os.write, self._fd, rest, abandon=True)
                     else:
                         done = os.write(self._fd, rest)

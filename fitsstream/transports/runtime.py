@@ -9,10 +9,14 @@ from __future__ import annotations
 
 import select
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
+
+GRACE = 0.25
+"""Seconds for which an interrupted pipeline waits for a sink to take its last bytes."""
 
 
 class AsyncFile(Protocol):
@@ -32,6 +36,7 @@ class Runtime:
     """Waits by blocking the calling thread."""
 
     has_loop = False
+    _patience: float | None = None  # milliseconds
 
     async def checkpoint(self) -> None:
         """Let other tasks run, and a cancellation arrive."""
@@ -49,7 +54,17 @@ class Runtime:
     async def writable(self, fd: int) -> None:
         poller = select.poll()
         poller.register(fd, select.POLLOUT)
-        poller.poll()
+        if not poller.poll(self._patience):
+            raise TimeoutError("the reader has stalled")
+
+    @contextmanager
+    def grace(self) -> Iterator[None]:
+        """A block that runs after an interruption, and in which a stalled sink is given up."""
+        self._patience = 1000 * GRACE
+        try:
+            yield
+        finally:
+            self._patience = None
 
     async def close(self, closable: Any) -> None:
         """Await its `aclose`, even if the task has been cancelled."""
@@ -59,8 +74,8 @@ class Runtime:
         """An async face for a buffered local file."""
         return Offloaded(file, self)
 
-    def spawn(self, function: Callable[[], Awaitable[object]]) -> Task:
-        """Start a task that ends, at the latest, with the pipeline."""
+    def spawn(self, function: Callable[[], Awaitable[object]], shield: bool = False) -> Task:
+        """Start a task that ends with the pipeline at the latest; with `shield`, only by `stop`."""
         raise RuntimeError("a background task needs an event loop")
 
 

@@ -134,6 +134,18 @@ async def open_source(url: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
         source.file.close()
 
 
+def _uncommitted(store: Any, path: str) -> Any:
+    """A new file that nobody sees until its `commit`."""
+    from fsspec.implementations.memory import MemoryFile, MemoryFileSystem
+
+    if isinstance(store, MemoryFileSystem):  # whose `open` publishes, whatever `autocommit` says
+        return MemoryFile(store, path)
+    file = store.open(path, "wb", _PART, autocommit=False)
+    with suppress(ValueError):  # the store is cached, and would hold the file for ever
+        store.transaction.files.remove(file)
+    return file
+
+
 @asynccontextmanager
 async def open_sink(url: str, runtime: Runtime, overwrite: bool) -> AsyncIterator[ByteSink]:
     store, path = await runtime.offload(locate, url)
@@ -142,7 +154,7 @@ async def open_sink(url: str, runtime: Runtime, overwrite: bool) -> AsyncIterato
         raise TransportError(
             "it exists; --overwrite (overwrite=True) replaces it", source=sink.name
         )
-    sink.file = await sink.call("create", lambda: store.open(path, "wb", _PART, autocommit=False))
+    sink.file = await sink.call("create", lambda: _uncommitted(store, path))
     try:
         yield sink
     finally:

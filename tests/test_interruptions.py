@@ -1,0 +1,623 @@
+"""Every source, stage and sink, stopped in mid-stream in every way, leaves nothing behind."""
+
+import asyncio
+import bz2
+import gc
+import gzip
+import io
+import lzma
+import os
+import signal
+import socket
+import ssl
+import tempfile
+import threading
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
+from pathlib import Path
+
+import anyio
+import fsspec
+import numpy as np
+import pyarrow as pa
+import pytest
+from astropy.io import fits
+
+import fitsstream as fs
+from fitsstream import stages
+from fitsstream.interop import TableSink, read_aips
+from fitsstream.pipeline.stage import builtin
+from fitsstream.service import read_messages
+from fitsstream.tape import SimulatedDrive, TapeSink, read_tape
+from fitsstream.transports import spool
+from tests.arrays import events, saved, table_hdu
+from tests.interop.aips_files import DOUBLE, aips_file
+from tests.network import PATIENCE, certificates
+from tests.support import astropy_open, big_file, extension, piped, primary, sample_file
+
+IMAGE = saved(fits.PrimaryHDU(np.arange(4000, dtype="i2").reshape(50, 80)), checksum=True)
+TABLE = saved(events(100))
+TEXT = saved(fits.TableHDU.from_columns([fits.Column("A", "I12", array=np.arange(400))]))
+GTI = saved(table_hdu("GTI", START=("D", [1]), STOP=("D", [40])))
+BIG = big_file(2)  # more than one chunk
+
+
+class Boom(Exception):
+    pass
+
+
+@builtin
+async def tripwire(events, trip, when, stall=False):
+    """Calls `trip` before the first event for which `when` holds."""
+    async for event in events:
+        if trip is not None and when(event):
+            trip, _ = None, trip()
+            if stall:  # so that a cancellation arrives just here
+                await events._context.runtime.sleep(PATIENCE)
+        yield event
+
+
+def in_data(event):
+    return isinstance(event, fs.DataEvent)
+
+
+def nth(number, kind=object):
+    seen = iter(range(1, 1 << 30))
+    return lambda event: isinstance(event, kind) and next(seen) == number
+
+
+# The ways to stop. Each takes a function from a trip to a pipeline, and a sink. It returns what
+# was raised, whose frames keep anything that was not closed from being collected.
+
+
+def on_loop(backend, main, *args):
+    async def watched():
+        before = {task.id for task in anyio.get_running_tasks()}
+        raised = await main(*args)
+        assert {task.id for task in anyio.get_running_tasks()} <= before
+        return raised
+
+    return anyio.run(watched, backend=backend)
+
+
+def boom():
+    raise Boom
+
+
+def written(pipeline, sink):
+    return pipeline.tee(*sink) if isinstance(sink, tuple) else pipeline.write(sink)
+
+
+async def fail(make, sink, error=Boom):
+    with pytest.raises(error) as caught:
+        await written(make(boom), sink)
+    return caught
+
+
+async def cancel(make, sink):
+    with anyio.CancelScope() as scope:
+        try:
+            await written(make(scope.cancel), sink)
+        except BaseException as error:
+            raised = error
+            raise
+    assert scope.cancelled_caught
+    return raised
+
+
+async def cancel_task(make, sink):
+    task = asyncio.ensure_future(written(make(lambda: task.cancel()), sink))
+    with pytest.raises(asyncio.CancelledError) as caught:
+        await task
+    return caught
+
+
+def fail_run(make, sink, error=Boom):
+    with pytest.raises(error) as caught:
+        make(boom).run(sink)
+    return caught
+
+
+def interrupt_run(make, sink):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            make(partial(signal.raise_signal, signal.SIGINT)).run(sink)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    return caught
+
+
+def leave_hdus(make, sink):
+    with make(None).hdus() as hdus:
+        batches = next(hdu for hdu in hdus if hdu.index or hdu.layout.size).batches()
+        next(batches)
+    return hdus, batches
+
+
+async def fail_in_hdus(make, sink):
+    with pytest.raises(Boom) as caught:
+        async with make(None).hdus() as hdus:
+            async for hdu in hdus:
+                async for _ in hdu.batches():
+                    boom()
+    return caught
+
+
+FAILURES = {
+    "fail on asyncio": partial(on_loop, "asyncio", fail),
+    "fail on trio": partial(on_loop, "trio", fail),
+    "fail in run": fail_run,
+}
+WRITING = FAILURES | {
+    "cancel on asyncio": partial(on_loop, "asyncio", cancel),
+    "cancel on trio": partial(on_loop, "trio", cancel),
+    "cancel an asyncio task": partial(on_loop, "asyncio", cancel_task),
+    "Ctrl-C in run": interrupt_run,
+}
+READING = {
+    "leave hdus": leave_hdus,
+    "fail in hdus on asyncio": partial(on_loop, "asyncio", fail_in_hdus),
+    "fail in hdus on trio": partial(on_loop, "trio", fail_in_hdus),
+}
+
+
+def held():
+    """Descriptors, and threads other than those that the event loops keep in their pools."""
+    found = set()
+    for fd in os.listdir("/proc/self/fd"):
+        with suppress(OSError):
+            found.add((fd, os.readlink(f"/proc/self/fd/{fd}")))
+    pooled = ("AnyIO worker", "Trio", "asyncio_")
+    return found | {each for each in threading.enumerate() if not each.name.startswith(pooled)}
+
+
+@contextmanager
+def leaving_nothing(way):
+    """Gives a stack for peers, which ends before the count, and a list for what was raised."""
+    before, kept = held(), []
+    try:
+        with ExitStack() as stack:
+            yield stack, kept
+        assert not held() - before
+        assert os.listdir("out") == []
+    except BaseException as error:
+        error.add_note(f"stopped by: {way}")
+        raise
+
+
+@pytest.fixture(autouse=True)
+def workplace(tmp_path, monkeypatch):
+    """Every spool takes a file, and no collector tidies up."""
+    if not os.path.isdir("/proc/self/fd"):
+        pytest.skip("descriptors are counted through /proc")
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("out")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "out"))
+    monkeypatch.setattr(spool, "IN_MEMORY", 0)
+    gc.disable()
+    yield
+    gc.enable()
+
+
+def chunks(data, size=1500):
+    return [data[at : at + size] for at in range(0, len(data), size)]
+
+
+STAGES = {
+    "select": [
+        (TABLE + IMAGE, ["EVENTS"]),
+        (TABLE + sample_file()[5760:], ["EVENTS,SCI"], "promote"),
+    ],
+    "drop": [(TABLE, [0])],
+    "set": [(IMAGE, ["A=1"])],
+    "unset": [(IMAGE, ["DATASUM"])],
+    "history": [(IMAGE, ["seen"])],
+    "checksum": [(IMAGE, [])],
+    "where": [(TABLE, ["ENERGY > 100"])],
+    "rows": [(TABLE, ["2:"])],
+    "gti": [(TABLE, [GTI])],
+    "columns": [(TABLE, ["-NAME"])],
+    "compute": [(TABLE, ["A=TIME*2"])],
+    "concat": [(TABLE * 2, [])],
+    "segment": [(TABLE, [60]), (TEXT, [300], "seconds")],
+    "bin": [(TABLE, ["TIME,GRADE"], "step")],
+    "to_bintable": [(TEXT, [])],
+    "cutout": [(IMAGE, ["*,-*"])],
+    "rebin": [(IMAGE, [2])],
+    "pixels": [(IMAGE, ["X + 1"])],
+    "astype": [(IMAGE, ["float32"])],
+    "map_batches": [(TEXT, [lambda batch: batch])],
+    "compress": [(IMAGE, [])],
+    "decompress": [(piped(IMAGE, stages.compress()), [])],
+    "verify": [(TABLE, [])],
+    "repair": [(TABLE, [])],
+    "tap": [(TABLE, [id])],
+}
+OPTIONS = {"promote": True, "seconds": 1000.0, "step": 1.0}
+
+
+@pytest.mark.parametrize("name", stages.__all__)
+def test_a_stage(name):
+    assert name in STAGES, "a new stage needs a row in STAGES"
+    for data, args, *options in STAGES[name]:
+        stage = getattr(stages, name)(*args, **{key: OPTIONS[key] for key in options})
+        source = fs.read(chunks(data))
+        # Before the stage: as the last of the data comes, when it holds the most.
+        bulk = (fs.DataEvent, fs.HeapEvent)
+        count = sum(isinstance(event, bulk) for event in fs.parse(chunks(data)))
+
+        def before(trip, source=source, stage=stage, count=count, bulk=bulk):
+            return source | tripwire(trip, nth(count, bulk)) | stage
+
+        def after(trip, source=source, stage=stage):
+            return source | stage | tripwire(trip, in_data)
+
+        for make, ways in ((before, WRITING), (after, WRITING | READING)):
+            for way, stop in ways.items():
+                with leaving_nothing(f"{way}, {make.__name__} {name}") as (_, kept):
+                    kept.append(stop(make, "out/a.fits"))
+
+
+# Sources. Each takes a stack for what the test itself holds, and the bytes of a file.
+
+
+def stored(name, data):
+    Path(name).write_bytes(data)
+    return name
+
+
+def pipe_ends(stack):
+    return [
+        stack.enter_context(open(*end, buffering=0))
+        for end in zip(os.pipe(), ("rb", "wb"), strict=True)
+    ]
+
+
+def filled_pipe(stack, data):
+    near, far = pipe_ends(stack)
+    far.write(data)
+    return near
+
+
+def fifo(stack, data=b""):
+    """The name of a FIFO that holds these bytes, and a descriptor that keeps it open."""
+    os.mkfifo("fifo")
+    stack.callback(os.unlink, "fifo")
+    stack.callback(os.close, fd := os.open("fifo", os.O_RDWR | os.O_NONBLOCK))
+    os.write(fd, data)
+    return "fifo", fd
+
+
+def standard(stack, fd, file):
+    stack.callback(os.close, original := os.dup(fd))
+    stack.callback(os.dup2, original, fd)
+    os.dup2(file.fileno(), fd)
+    return "-"
+
+
+@cache
+def credentials():
+    folder = Path("credentials").absolute()
+    folder.mkdir()
+    paths, context = certificates(folder), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(paths.server)
+    return context, Path(paths.ca).read_bytes()
+
+
+def peer(stack, scheme, says=b""):
+    """The URL of a server for one connection, and a function that gives what it heard.
+
+    That is None if the connection was reset.
+    """
+    if scheme == "unix":
+        server, url = socket.create_server("peer", family=socket.AF_UNIX), "unix://peer"
+        stack.callback(os.unlink, "peer")
+    else:
+        server = socket.create_server(("127.0.0.1", 0))
+        url = f"{scheme}://127.0.0.1:{server.getsockname()[1]}"
+    if scheme == "tls":
+        url += "#ca=" + stored("ca.pem", credentials()[1])
+    server.settimeout(PATIENCE)
+    heard = []
+
+    def serve():
+        with server, suppress(OSError), ExitStack() as own:
+            (sock := own.enter_context(server.accept()[0])).settimeout(PATIENCE)
+            if scheme == "tls":
+                sock = own.enter_context(credentials()[0].wrap_socket(sock, server_side=True))
+            if says and scheme == "http":
+                sock.recv(1 << 16)
+                sock.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 1000000\r\n\r\n")
+            sock.sendall(says)
+            heard.append(b"".join(iter(partial(sock.recv, 1 << 16), b"")))
+
+    (thread := threading.Thread(target=serve)).start()
+    stack.callback(thread.join)
+    return url, lambda: thread.join() or (heard or [None])[0]
+
+
+async def trickle(items):
+    for item in items:
+        yield item
+    await anyio.sleep_forever()
+
+
+class Stream:
+    def __init__(self, data):
+        self.file = io.BytesIO(data)
+
+    async def receive(self, size):
+        return self.file.read(1500) or await anyio.sleep_forever()
+
+
+def converted(name, data):
+    fs.read(data).run(name, overwrite=True)
+    return name
+
+
+def exported(name):
+    return fs.read(converted(name, TABLE))
+
+
+def rows_forever():
+    while True:
+        yield {"A": np.arange(9)}
+
+
+SOURCES = {
+    "bytes": lambda stack: fs.read(BIG),
+    "path": lambda stack: fs.read(stored("a.fits", BIG)),
+    "gzip": lambda stack: fs.read(stored("a.gz", gzip.compress(BIG, 0))),
+    "bzip2 in xz": lambda stack: fs.read(lzma.compress(bz2.compress(IMAGE), preset=0)),
+    "compress": lambda stack: fs.read(converted("a.fits.Z", IMAGE)),
+    "extended name": lambda stack: fs.read(stored("a.fits", TABLE) + "[EVENTS][TIME > 1]"),
+    "followed": lambda stack: fs.read(stored("a.fits", IMAGE), follow=True),
+    "resynced": lambda stack: fs.read(stored("a.fits", BIG), resync=True),
+    "file gap": lambda stack: fs.read(filled_pipe(stack, IMAGE), file_gap=PATIENCE),
+    "pipe": lambda stack: fs.read(filled_pipe(stack, IMAGE)),
+    "fifo": lambda stack: fs.read(fifo(stack, IMAGE)[0]),
+    "standard input": lambda stack: fs.read(standard(stack, 0, filled_pipe(stack, IMAGE))),
+    "file object": lambda stack: fs.read(io.BytesIO(BIG)),
+    "async file": lambda stack: fs.read(anyio.wrap_file(io.BytesIO(IMAGE))),
+    "anyio stream": lambda stack: fs.read(Stream(IMAGE)),
+    "generator": lambda stack: fs.read(each for each in chunks(IMAGE)),
+    "async generator": lambda stack: fs.read(trickle(chunks(IMAGE))),
+    "tcp": lambda stack: fs.read(peer(stack, "tcp", IMAGE)[0]),
+    "tls": lambda stack: fs.read(peer(stack, "tls", IMAGE)[0]),
+    "unix": lambda stack: fs.read(peer(stack, "unix", IMAGE)[0]),
+    "http": lambda stack: fs.read(peer(stack, "http", IMAGE)[0] + "/a.fits"),
+    "store": lambda stack: fs.read("file://" + os.path.abspath(stored("a.fits", IMAGE))),
+    "merge": lambda stack: fs.merge(stored("a.fits", BIG), trickle([]), filled_pipe(stack, IMAGE)),
+    "messages": lambda stack: read_messages(trickle([IMAGE])),
+    "tape image": lambda stack: fs.read(converted("a.tap", IMAGE)),
+    "salvaged tape": lambda stack: read_tape(converted("a.aws", IMAGE), salvage=True),
+    "drive": lambda stack: fs.read(stack.enter_context(SimulatedDrive(converted("a.tap", IMAGE)))),
+    "aips": lambda stack: read_aips(stored("a", aips_file([("A", "", DOUBLE)], [[1.0]] * 99))),
+    "parquet": lambda stack: exported("a.parquet"),
+    "arrow": lambda stack: exported("a.arrow"),
+    "arrow object": lambda stack: fs.read(pa.table({"A": ["a", "bb"]}).to_reader()),
+    "astropy": lambda stack: fs.read(stack.enter_context(astropy_open(IMAGE))),
+    "built table": lambda stack: fs.build(fs.Table(rows_forever())),
+    "built image": lambda stack: fs.build(
+        fs.Image(trickle([np.ones((1, 1 << 17))]), shape=(9, 1 << 17))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_a_source(name):
+    with ExitStack() as stack, SOURCES[name](stack).events() as stream:
+        assert any(map(in_data, stream))  # and any library has now opened what it keeps
+    for way, stop in (WRITING | READING).items():
+        with leaving_nothing(way) as (stack, kept):
+            source = SOURCES[name](stack)
+            kept.append(stop(lambda trip, s=source: s | tripwire(trip, in_data), "out/a.fits"))
+
+
+# Sinks. Each gives the sink, and a function for the bytes that a reader of it would have.
+
+
+def hidden(sink):
+    return lambda stack: (sink, lambda: None)
+
+
+def in_memory(wrap):
+    return lambda stack: (wrap(file := io.BytesIO()), file.getvalue)
+
+
+def drained(fd):
+    os.set_blocking(fd, False)
+    with suppress(BlockingIOError):
+        return os.read(fd, 1 << 20)
+
+
+def to_pipe(stack, wrap=lambda stack, file: file):
+    near, far = pipe_ends(stack)
+    return wrap(stack, far), partial(drained, near.fileno())
+
+
+def to_fifo(stack):
+    name, fd = fifo(stack)
+    return name, partial(drained, fd)
+
+
+def to_http(stack):
+    url, heard = peer(stack, "http")
+
+    def body():
+        assert not (heard() or b"").endswith(b"\r\n0\r\n\r\n")
+
+    return url + "/a.fits", body
+
+
+def to_memory_store(stack):
+    store = fsspec.filesystem("memory")
+    return "memory://cut.fits", lambda: store.cat("cut.fits") if store.exists("cut.fits") else None
+
+
+def to_drive(stack):
+    drive = stack.enter_context(SimulatedDrive())
+
+    def recorded():
+        anyio.run(drive.rewind)
+        with suppress(fs.FitsError):
+            return piped(drive)
+
+    return drive, recorded
+
+
+def to_async_function(stack):
+    out = bytearray()
+
+    async def take(data):
+        await anyio.lowlevel.checkpoint()
+        out.extend(data)
+
+    return take, out.copy
+
+
+SINKS = {
+    "path": hidden("out/a.fits"),
+    "gzip": hidden("out/a.fits.gz"),
+    "compress": hidden("out/a.fits.Z"),
+    "folder": hidden("out/"),
+    "tape image": hidden("out/a.tap"),
+    "labelled tapes": hidden(TapeSink("out/1.aws", "out/2.aws", label="VOL001")),
+    "parquet": hidden("out/a.parquet"),
+    "arrow": hidden("out/a.arrow"),
+    "csv": hidden("out/a.csv.gz"),
+    "jsonl": hidden(TableSink("out/a", "jsonl")),
+    "file store": lambda stack: ("file://" + os.path.abspath("out/a.fits"), lambda: None),
+    "memory store": to_memory_store,
+    "bytearray": lambda stack: (out := bytearray(), out.copy),
+    "file object": in_memory(lambda file: file),
+    "async file": in_memory(anyio.wrap_file),
+    "function": in_memory(lambda file: file.write),
+    "async function": to_async_function,
+    "pipe": to_pipe,
+    "fifo": to_fifo,
+    "standard output": partial(to_pipe, wrap=lambda stack, file: standard(stack, 1, file)),
+    "tcp": partial(peer, scheme="tcp"),
+    "tls": partial(peer, scheme="tls"),
+    "unix": partial(peer, scheme="unix"),
+    "drive": to_drive,
+}
+
+
+def assert_not_whole(data):
+    if data is not None:
+        with pytest.raises(fs.FormatError):
+            piped(bytes(data))
+
+
+def tripping(data, when, *args):
+    return lambda trip: fs.read(data) | tripwire(trip, when(*args), stall=True)
+
+
+@pytest.mark.parametrize("name", SINKS)
+def test_a_sink(name):
+    """Between two HDUs, where what has been written is a FITS file."""
+    for way, stop in WRITING.items():
+        with leaving_nothing(way) as (stack, kept):
+            sink, output = SINKS[name](stack)
+            kept.append(stop(tripping(TABLE + extension("IMAGE"), nth, 3, fs.HeaderEvent), sink))
+            assert_not_whole(output())
+
+
+@pytest.mark.parametrize("way", WRITING)
+@pytest.mark.parametrize("opened", [SINKS["path"], to_http], ids=["path", "http"])
+def test_a_large_file_that_is_read_ahead_and_written_behind(way, opened):
+    def near_the_end():
+        return lambda event: in_data(event) and event.offset > 5 << 19
+
+    with leaving_nothing(way) as (stack, kept):
+        sink, output = opened(stack)
+        kept.append(WRITING[way](tripping(stored("a.fits", big_file(5)), near_the_end), sink))
+        assert_not_whole(output())
+
+
+@pytest.mark.parametrize("way", WRITING)
+@pytest.mark.parametrize("late", [False, True], ids=["plain", "late headers"])
+def test_a_stream_is_not_whole_wherever_it_stops(way, late):
+    full = extension("IMAGE", axes=(2880,), data=bytes(2880))  # which needs no fill
+    first = primary(axes=(3,), data=b"abc") + full + b"special".ljust(2880) + primary()
+    source = fs.read(first) | stages.checksum() if late else fs.read(first)
+    with source.events() as stream:
+        count = len(list(stream))
+    for number in range(1, count + 1):
+        with leaving_nothing(f"{way}, at event {number}") as (_, kept):
+            wire = partial(tripwire, when=nth(number), stall=True)
+            kept.append(WRITING[way](lambda trip, w=wire: source | w(trip), out := bytearray()))
+            assert_not_whole(out)
+
+
+@pytest.mark.parametrize("url", ["memory://kept.fits", "file://{}/kept.fits"])
+def test_an_object_survives_a_failure_to_replace_it(url):
+    store, path = fsspec.core.url_to_fs(url := url.format(os.getcwd()))
+    fs.read(IMAGE).run(url)
+    try:
+        with pytest.raises(fs.TruncatedError):
+            fs.read(TABLE[:-3000]).run(url, overwrite=True)
+        assert store.cat(path) == IMAGE
+        assert not store.transaction.files
+    finally:
+        store.rm(path)
+
+
+def broken_pipe(stack):
+    near, far = pipe_ends(stack)
+    near.close()
+    return far
+
+
+class Refusing(io.BytesIO):
+    def write(self, data):
+        return boom() if self.tell() + len(data) > 2880 else super().write(data)
+
+
+def failing_chunks():
+    yield BIG[: 1 << 20]
+    boom()
+
+
+FAULTS = {
+    "a source raises": (lambda stack: (failing_chunks(), "out/a.fits"), Boom),
+    "a cut file": (lambda stack: (stored("a", BIG[:-5000]), "out/a.gz"), fs.TruncatedError),
+    "cut gzip": (lambda stack: (gzip.compress(IMAGE)[:-9], "out/"), fs.TruncatedError),
+    "a sink raises": (lambda stack: (stored("a", BIG), Refusing()), Boom),
+    "a full disk": (lambda stack: (stored("a", BIG), "/dev/full"), fs.TransportError),
+    "a closed pipe": (lambda stack: (stored("a", BIG), broken_pipe(stack)), fs.TransportError),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_an_end_that_fails_by_itself(name):
+    ends, error = FAULTS[name]
+    for way, stop in FAILURES.items():
+        with leaving_nothing(way) as (stack, kept):
+            source, sink = ends(stack)
+            kept.append(stop(lambda trip, s=source: fs.read(s) | stages.checksum(), sink, error))
+
+
+@pytest.mark.parametrize("way", ["fail on asyncio", "fail on trio"])
+def test_one_sink_of_a_tee_fails_while_the_source_is_idle(way):
+    with leaving_nothing(way) as (_, kept):
+        sinks = "out/a.fits", (out := bytearray()), Refusing()
+        kept.append(FAILURES[way](lambda trip: fs.read(trickle([IMAGE])), sinks))
+        assert_not_whole(out)
+
+
+@pytest.mark.parametrize("way", sorted(WRITING.keys() - FAILURES.keys()))
+def test_a_reader_that_has_stalled_cannot_hold_up_a_cancellation(way):
+    with leaving_nothing(way) as (stack, kept):
+        far = pipe_ends(stack)[1]
+
+        def clog(trip):
+            os.set_blocking(far.fileno(), False)
+            while far.write(bytes(1 << 16)) or far.write(b"\0"):
+                pass
+            trip()
+
+        make = tripping(TABLE, nth, 2, fs.HeaderEvent)
+        kept.append(WRITING[way](lambda trip: make(partial(clog, trip)), far))
