@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 
 from fitsstream.core.header import Header
 
@@ -26,6 +27,8 @@ def number(header: Header, keyword: str) -> int | float | None:
         try:
             value = int(value) if value.strip().lstrip("+-").isdigit() else float(value)
         except ValueError:
+            return None
+        if abs(value) > sys.float_info.max:  # a continued string has room for any number of digits
             return None
     if isinstance(value, float) and math.isfinite(value):
         return int(value) if value.is_integer() and abs(value) <= 2**64 else value

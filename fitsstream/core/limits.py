@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
+
+from fitsstream.core.errors import UsageError
+
+_MOST_DIGITS = 100
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -20,3 +25,10 @@ class Limits:
 
 
 DEFAULT_LIMITS = Limits()
+
+
+def refuse_long_numbers(argument: str, what: str) -> None:
+    """Check an argument before its numbers are read: int() and float() fail on very long ones."""
+    digits = argument.replace(" ", "")  # most arguments pass over blanks
+    if len(digits) > _MOST_DIGITS and re.search(rf"\d{{{_MOST_DIGITS + 1}}}", digits):
+        raise UsageError(f"{what}: a number has more than {_MOST_DIGITS} digits")

@@ -11,6 +11,7 @@ from fitsstream.core.errors import StageError, UsageError
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import Kind
+from fitsstream.core.limits import refuse_long_numbers
 
 HDUNames: TypeAlias = "int | str | Term | Iterable[int | str]"
 
@@ -79,6 +80,7 @@ def wildcard_match(name: str, pattern: str) -> bool:
 def _term(spelling: str) -> Term:
     if not spelling:
         raise UsageError("an HDU name is empty")
+    refuse_long_numbers(spelling, "an HDU name")
     if spelling.isdecimal():
         return Term(spelling, index=int(spelling))
     if spelling[0] == "-" and spelling[1:].isdecimal():

@@ -16,6 +16,7 @@ from fitsstream.data.schema import Column
 
 _BAD, _START, _SIGN, _WHOLE, _POINT, _FRACTION, _LETTER, _EXPONENT_SIGN, _EXPONENT = range(9)
 _DIGITS, _SIGNS, _LETTERS = b"0123456789", b"+-", b"EDed"
+_USUAL_WIDTH = 64
 
 
 def _transitions() -> Array:
@@ -50,7 +51,10 @@ def _codes(strings: Array) -> Array:
 
 def _trimmed(codes: Array) -> Array:
     # A blank column is added so that even a field of no width makes strings.
-    return np.strings.strip(_strings(np.pad(codes, ((0, 0), (0, 1)), constant_values=32)), b" ")
+    text = np.strings.strip(_strings(np.pad(codes, ((0, 0), (0, 1)), constant_values=32)), b" ")
+    if codes.shape[1] > _USUAL_WIDTH:  # the scan takes a step for each position, used or not
+        text = text.astype(f"S{np.strings.str_len(text).max(initial=0) + 1}")
+    return text
 
 
 def _scan(codes: Array, form: AsciiForm) -> tuple[Array, Array]:
@@ -118,6 +122,9 @@ def _numbers(text: Array, form: AsciiForm) -> tuple[Array, Array]:
     states, unreadable = _scan(codes, form)
     if form.code == "I":
         unreadable |= _beyond_64_bits(text)
+        if text.itemsize > _USUAL_WIDTH:  # int() counts leading zeros against its cap on digits
+            signs = np.where(np.strings.startswith(text, b"-"), b"-0", b"0")
+            text = np.strings.add(signs, np.strings.lstrip(text, b"+-0"))
         return np.where(unreadable, b"0", text).astype(np.int64), unreadable
 
     in_exponent = states >= _LETTER

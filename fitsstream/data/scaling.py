@@ -40,7 +40,8 @@ def with_nulls(values: Array, nulls: Array | None) -> Array:
 def as_doubles(values: Array) -> Array:
     """Numbers in double precision, with NaN for nulls."""
     plain, nulls = split_nulls(values)
-    return with_nulls(plain.astype(np.float64, copy=False), nulls)
+    with np.errstate(invalid="ignore"):  # signalling NaNs are data too
+        return with_nulls(plain.astype(np.float64, copy=False), nulls)
 
 
 def concatenate(arrays: list[Array]) -> Array:

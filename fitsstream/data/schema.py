@@ -30,6 +30,8 @@ NUMBER_TYPES: dict[str, DType] = {
 }
 BITPIX_CODES = {8: "B", 16: "I", 32: "J", 64: "K", -32: "E", -64: "D"}
 _MOST_DIMENSIONS = 31  # older numpy allows 32 in all
+# numpy cannot describe larger ones, even for a table of no rows.
+_WIDEST_ROW, LONGEST_TEXT = 2**56, 2**29 - 2
 
 
 class ColumnError(MisfitError, KeyError):
@@ -88,8 +90,8 @@ class Schema:
         layout = layout or Layout.of(header)
         if layout.kind is Kind.GROUPS:
             columns = tuple(_group_columns(header, layout))
-            return cls(layout.kind, columns[-1].offset + columns[-1].width, columns)
-        width, count = layout.axes[0], integer(header, "TFIELDS") or 0
+            return cls(layout.kind, _possible(columns[-1].offset + columns[-1].width), columns)
+        width, count = _possible(layout.axes[0]), integer(header, "TFIELDS") or 0
         if not 0 <= count <= MAX_COLUMNS:
             raise FormatError(f"TFIELDS is {count}, expected 0 to {MAX_COLUMNS}")
         named = [
@@ -138,10 +140,22 @@ def row_count(layout: Layout) -> int:
     return layout.gcount if layout.kind is Kind.GROUPS else layout.axes[1]
 
 
+def _possible(width: int) -> int:
+    if width > _WIDEST_ROW:
+        raise FormatError("the header promises rows of more than 2**56 bytes")
+    return width
+
+
 def _inside(column: Column, width: int) -> Column:
-    if column.problem or 0 <= column.offset <= width - column.width:
+    if column.problem:
         return column
-    return replace(column, problem=f"its field lies outside the row of {width} bytes")
+    if not 0 <= column.offset <= width - column.width:
+        return replace(column, problem=f"its field lies outside the row of {width} bytes")
+    if column.width > LONGEST_TEXT and (column.code == "A" or isinstance(column.form, AsciiForm)):
+        length = column.shape[-1] if column.shape else column.width
+        if length > LONGEST_TEXT:
+            return replace(column, problem=f"numpy holds no text of {length} characters")
+    return column
 
 
 def _table_scaling(header: Header, n: int, stored: DType, null: bool) -> Scaling:

@@ -7,17 +7,19 @@ Each of those maps a new pixel number linearly to an old one, axis by axis:
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from fitsstream.core.card import Card
+from fitsstream.core.errors import MisfitError
 from fitsstream.core.header import Header
 from fitsstream.core.keywords import number
 
 _OF_AN_AXIS = r"(?:CTYPE|CRVAL|CDELT|CRPIX|CROTA|(?:PC|CD)\d\d?_)\d\d?([A-Z]?)"
 _MATRIX = r"(PC|CD)(?:(\d\d?)_(\d\d?)([A-Z]?)|0(\d\d)0(\d\d))"  # the latter is from a 1996 draft
-_SIP = r"([AB])P?_(?:(\d+)_(\d+)|DMAX)"
+_SIP = r"([AB])P?_(?:(\d\d?)_(\d\d?)|DMAX)"
 _UNFOLLOWED = r"(?:CPDIS|CQDIS|D2IMDIS|CNPIX)\d[A-Z]?|D2IMEXT|AXISCORR"
 
 # Table 22: the pixel-list and in-cell forms of each image keyword, primary and alternate.
@@ -62,6 +64,27 @@ def _scale(header: Header, keyword: str, factor: float, default: float | None = 
         header[keyword] = float(value * factor)
 
 
+def checked(header: Header) -> Header:
+    """A copy that is safe to give to wcslib, which trusts the types and sizes that it is given."""
+    header = header.copy()
+    header.remove(lambda card: card.keyword == "CONTINUE")  # one that continues nothing
+    for card in header.cards:
+        keyword, value = card.keyword, card.value
+        if re.fullmatch(r"CTYPE\d+[A-Z]?", keyword):
+            sound, expected = isinstance(value, str), "text"
+        elif re.fullmatch(r"WCSAXES[A-Z]?|[AB]P?_ORDER", keyword):
+            sound, expected = type(value) is int and 0 <= value <= 99, "0 to 99"
+        else:
+            continue
+        if not sound:
+            raise MisfitError(f"its {keyword} is {value!r}, expected {expected}")
+    # astropy applies SIP even without the suffix, but says so on standard output, amid the data.
+    for keyword in ("CTYPE1", "CTYPE2") if "A_ORDER" in header else ():
+        if keyword in header and not header[keyword].endswith("-SIP"):
+            header[keyword] += "-SIP"
+    return header
+
+
 def resample(header: Header, axes: Sequence[Sampling]) -> list[str]:
     """Update the header in place. Gives the keywords of distortions that could not follow."""
     if all(axis == Sampling() for axis in axes):
@@ -81,8 +104,8 @@ def resample(header: Header, axes: Sequence[Sampling]) -> list[str]:
                 with_cd.setdefault(match[4] or "", set()).add(int(j))
         elif match := re.fullmatch(_SIP, keyword):
             own = step(1 if match[1] == "A" else 2)
-            powers = step(1) ** int(match[2]) * step(2) ** int(match[3]) if match[2] else None
-            _scale(header, keyword, 1 / abs(own) if powers is None else powers / own)
+            steps = [float(step(1))] * int(match[2] or 0) + [float(step(2))] * int(match[3] or 0)
+            _scale(header, keyword, math.prod(steps) / own if match[2] else 1 / abs(own))
         elif match := re.fullmatch(r"LTM(\d)_\d", keyword):
             _scale(header, keyword, 1 / step(match[1]))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fitsstream.data.scaling import Array
 from fitsstream.expr.operators import OPERATORS, choose, flattened, unsigned_too
-from fitsstream.expr.values import NUMBER, Value, either, elementwise, made, require
+from fitsstream.expr.values import NUMBER, Value, aligned, either, elementwise, made, require
 
 _TEXT = ("text",)
 
@@ -53,7 +53,9 @@ def _defnull(value: Value, default: Value) -> Value:
 
 def _setnull(marker: Value, value: Value) -> Value:
     equal = OPERATORS["=="](value, marker)
-    return made(value.data, either(value.nulls, equal.data), value.offsets)
+    value = aligned(value, marker)[0]  # the marker may be the one with rows, or with vectors
+    data = np.broadcast_to(value.data, equal.data.shape)
+    return made(data, either(value.nulls, equal.data), equal.offsets)
 
 
 def _strstr(text: Value, wanted: Value) -> Value:

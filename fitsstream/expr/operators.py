@@ -11,6 +11,7 @@ import numpy as np
 
 from fitsstream.core.errors import StageError
 from fitsstream.data.scaling import Array
+from fitsstream.data.schema import LONGEST_TEXT
 from fitsstream.expr.values import ANY, NUMBER, Value, aligned, either, elementwise, made, require
 
 _INTEGER, _LOGICAL = ("integer",), ("logical",)
@@ -43,6 +44,8 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Value, Value], 
 
 def _add(left: Value, right: Value) -> Value:
     if left.kind == right.kind == "text":
+        if (length := (left.data.itemsize + right.data.itemsize) // 4) > LONGEST_TEXT:
+            raise StageError(f"numpy holds no text of {length} characters")
         return elementwise(np.strings.add, ("text",))(left, right)
     return elementwise(lambda a, b: np.add(*unsigned_too(a, b)))(left, right)
 

@@ -222,7 +222,9 @@ def _matches(bits: str, wanted: bool, field: Value) -> Value:
     if field.kind != "logical" or field.offsets is not None or field.data.ndim not in (1, 2):
         raise StageError("a bit mask is compared with a column of bits")
     data = field.data if field.data.ndim == 2 else field.data[:, None]
-    spare, bits = bits[: -data.shape[1] or None], bits[-data.shape[1] :].rjust(data.shape[1], "0")
-    pattern = np.array(list(bits))
-    equal = ((data == (pattern == "1")) | (pattern == "X")).all(axis=1) & ("1" not in spare)
-    return Value(equal == wanted)
+    # They line up on the right, and the longer one must have only zeros beyond the other.
+    common = min(len(bits), data.shape[1])
+    spare, pattern = bits[: len(bits) - common], np.array(list(bits[len(bits) - common :]), "U1")
+    beyond, data = np.hsplit(data, [data.shape[1] - common])
+    equal = ((data == (pattern == "1")) | (pattern == "X")).all(axis=1) & ~beyond.any(axis=1)
+    return Value((equal & ("1" not in spare)) == wanted)

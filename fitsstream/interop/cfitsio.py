@@ -13,6 +13,7 @@ from fitsstream import stages
 from fitsstream.core.errors import UsageError
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.layout import Kind
+from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.core.selector import Selection, Term, hdu_name, held_kind
 from fitsstream.pipeline.stage import Stage, builtin, ignores_data
 from fitsstream.pipeline.stream import Events, EventStream
@@ -45,6 +46,7 @@ def translate(name: str) -> ExtendedName:
     path, groups = _split(name)
     hdu, alone = None, False
     if not os.path.exists(path) and (plus := re.fullmatch(r"(.+)\+(\d+)", path)):
+        refuse_long_numbers(plus[2], "an HDU number")
         path, hdu = plus[1], Term(plus[2], index=int(plus[2]))
     if not os.path.exists(path) and re.fullmatch(r".+\(.+\)", path):
         raise _unsupported(name, "an output file in round brackets")
@@ -87,6 +89,7 @@ def _extension(group: str) -> tuple[Term, bool] | None:
     section = re.fullmatch(_SECTION, group.replace(" ", "")) and not group.isdecimal()
     if match is None or section or re.match(r"(?i)(?:col|bin)\b|.*\.(?:eq|ne|[lg][te])\.", group):
         return None
+    refuse_long_numbers(group, "an HDU name")
     name, alone = match[1].strip().upper(), bool(match[4])
     if name.isdecimal() or name in ("P", "PRIMARY"):
         return Term(group, index=int(name) if name.isdecimal() else 0), alone

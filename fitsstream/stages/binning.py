@@ -117,9 +117,10 @@ async def _bin(hdu: HDUInput, axes: list[_Axis], weight: str | None) -> Events:
     image, total = np.zeros(math.prod(sizes), np.float64 if weight else np.int32), 0
     async for values in points:
         inside = ~np.isnan(values[-1])
-        pixels = [
-            np.floor((x - low) / step) for x, (low, step, _) in zip(values, grid, strict=False)
-        ]
+        with np.errstate(all="ignore"):  # what overflows lies outside the image
+            pixels = [
+                np.floor((x - low) / step) for x, (low, step, _) in zip(values, grid, strict=False)
+            ]
         for pixel, size in zip(pixels, sizes, strict=True):
             inside &= (pixel >= 0) & (pixel < size)
         index = np.ravel_multi_index(
@@ -127,7 +128,8 @@ async def _bin(hdu: HDUInput, axes: list[_Axis], weight: str | None) -> Events:
         )
         if (total := total + len(index)) >= 2**31 and image.dtype == np.int32:
             image = image.astype(np.int64)
-        np.add.at(image, index, values[-1][inside] if weight else image.dtype.type(1))
+        with np.errstate(all="ignore"):  # a sum of weights may be infinite
+            np.add.at(image, index, values[-1][inside] if weight else image.dtype.type(1))
 
     scaling = Scaling.for_type(image.dtype)
     header = _header(hdu.header, image_header(sizes, scaling), columns)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import AsyncGenerator, Callable, Collection
+from dataclasses import replace
 from functools import reduce
 from operator import or_
 
@@ -11,6 +12,7 @@ from fitsstream.core.card import require_ascii
 from fitsstream.core.errors import CardError, MisfitError, StageError, UsageError
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind
+from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.core.selector import HDUNames, wildcard_match
 from fitsstream.core.tform import ascii_form, binary_form
 from fitsstream.data.batch import Batch, Decoding, Rows
@@ -38,6 +40,8 @@ from fitsstream.stages.rewriting import (
     parsed,
     table_schema,
 )
+
+_MOST_BUILT = 16 << 20  # bytes in a batch, where narrow rows become wide ones
 
 
 def columns(*names: str, hdu: HDUNames | None = None) -> Stage:
@@ -107,6 +111,7 @@ def _require_name(stage: str, name: str) -> None:
 def _matching(schema: Schema, item: str) -> list[Column]:
     if (column := schema.find(item)) is not None:
         return [column]
+    refuse_long_numbers(item, "columns")
     if re.fullmatch(r"#\d+", item) and 1 <= int(item[1:]) <= len(schema.columns):
         return [schema.columns[int(item[1:]) - 1]]
     found = [each for each in schema.columns if wildcard_match(each.name.upper(), item.upper())]
@@ -158,8 +163,15 @@ def _rebuilt(
     async def batches() -> AsyncGenerator[Rows, None]:
         schema = Schema.of(hdu.header, hdu.layout)
         async for rows in hdu.own(read_rows(hdu, schema, arrays=arrays, decoding=decoding)):
-            yield build(rows)
+            if len(rows) <= most:
+                yield build(rows)
+                continue
+            for at in range(0, len(rows), most):
+                part = replace(rows.take(slice(at, at + most)), start=rows.start + at)
+                yield build(part.compacted())
 
+    hdu.require_room(header["NAXIS1"], "a row of the result")
+    most = max(1, _MOST_BUILT // max(1, header["NAXIS1"]))
     count = None if hdu.head.provisional else row_count(hdu.layout)
     return hdu.own(write_table(header, hdu.own(batches()), hdu.limits, count))
 

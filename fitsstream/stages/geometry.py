@@ -12,6 +12,7 @@ import numpy as np
 from fitsstream.core.errors import MisfitError, StageError, UsageError
 from fitsstream.core.events import HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
+from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.core.selector import HDUNames
 from fitsstream.data import wcs
 from fitsstream.data.images import image_scaling, set_scaling
@@ -45,6 +46,7 @@ def cutout(
     Example:
         fitsstream pipe cube.fits part.fits cutout '101:200,*,1:9:2'
     """
+    refuse_long_numbers(section or sky or "", "cutout")
     if section is None and sky is not None:
         patch = import_module("fitsstream.interop.sky").parse_sky(sky)
         return data_stage("cutout", hdu, _cutout, patch.section)
@@ -71,6 +73,7 @@ def rebin(factors: str | int, *, mean: bool = False, hdu: HDUNames | None = None
     Example:
         fitsstream pipe image.fits small.fits rebin --mean 4,4
     """
+    refuse_long_numbers(str(factors), "rebin")
     parts = re.split("[,x]", str(factors).replace(" ", "").strip("()[]"))
     if not all(part.isdecimal() and int(part) for part in parts):
         raise UsageError(f"rebin: expected whole numbers above 0, such as 2,2, found {factors!r}")
@@ -102,7 +105,7 @@ def _span(part: str, n: int, size: int) -> range:
 
 async def _cutout(hdu: HDUInput, section: list[str] | _Locate) -> Events:
     axes = await image_axes(hdu, at_least=1 if callable(section) else len(section))
-    parts = section(hdu.header, axes) if callable(section) else section
+    parts = section(wcs.checked(hdu.header), axes) if callable(section) else section
     parts = parts + ["*"] * (len(axes) - len(parts))
     spans = [
         _span(part, n, size) for n, (part, size) in enumerate(zip(parts, axes, strict=True), 1)

@@ -70,7 +70,7 @@ def astype(
     """
     try:
         dtype = np.dtype(type)
-    except TypeError:
+    except (TypeError, ValueError, SyntaxError):  # numpy reads "2,(3" as a list of fields
         dtype = np.dtype(object)
     if dtype.name not in _TYPES.split():
         raise UsageError(f"astype: expected one of {_TYPES.replace(' ', ', ')}, found {type!r}")
@@ -79,6 +79,8 @@ def astype(
     scaling = Scaling.for_type(dtype, nullable=True)
     if scale is not None or zero is not None:
         scale, zero = scale or 1, (zero or 0) + (scale or 1) * scaling.zero
+        if not math.isfinite(zero):
+            raise UsageError(f"astype: a scale of {scale} is too large for {dtype.name}")
         exact = [int(each) if float(each).is_integer() else each for each in (scale, zero)]
         scaling = replace(scaling, scale=exact[0], zero=exact[1])
     if blank is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import AsyncGenerator, Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from fitsstream.core.errors import FormatError, MisfitError, StageError, UsageError
 from fitsstream.core.header import Header
 from fitsstream.core.keywords import number
+from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.core.selector import HDUNames, parse_hdus
 from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.scaling import Array, as_doubles
@@ -61,6 +63,7 @@ def rows(span: str | int, *, hdu: HDUNames | None = None) -> Stage:
 
 def parse_rows(span: str | int) -> range:
     """The rows of FIRST:LAST[:STEP], counted from 0."""
+    refuse_long_numbers(str(span), "rows")
     match = re.fullmatch(r"(\d*)(?:(:)(\d*)(?::(\d+))?)?", str(span).replace(" ", ""))
     if match is None or not match[0]:
         raise UsageError(f"rows: expected FIRST:LAST[:STEP], found {span!r}")
@@ -188,7 +191,10 @@ async def _gti(hdu: HDUInput, name: str, starts: Array, stops: Array, zero: floa
     if column.scaling is None or column.shape or column.in_heap:
         raise MisfitError(f"{column.name} does not hold one number in each row")
     shift = zero - _time_zero(hdu.header)
-    starts, stops = starts + shift, np.concatenate([[np.nan], stops + shift])
+    if not abs(shift) <= sys.float_info.max:
+        raise FormatError("gti: the TIMEZERO of the table is too far from that of the intervals")
+    with np.errstate(over="ignore"):
+        starts, stops = starts + float(shift), np.concatenate([[np.nan], stops + float(shift)])
 
     def keep(rows: Rows) -> Array:
         times = as_doubles(Batch(rows, decoding).column(column.number - 1))

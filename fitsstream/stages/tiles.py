@@ -10,6 +10,7 @@ from fitsstream.core.checksum import seal
 from fitsstream.core.errors import MisfitError, UsageError
 from fitsstream.core.events import FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
+from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.core.roles import empty_primary
 from fitsstream.core.selector import HDUNames, Selection, Term, held_kind, parse_hdus
 from fitsstream.core.tile_headers import MOST_AXES, clashing_keywords, held_head, was_primary
@@ -59,6 +60,7 @@ def compress(
     name = None if codec is None else _CODECS.get(codec.lower(), codec.upper())
     if name is not None and name not in _CODECS.values():
         raise UsageError(f"compress: the codecs are {', '.join(_CODECS)}, not {codec!r}")
+    refuse_long_numbers(str(tile), "compress")
     sides = None if tile is None else re.split("[,x]", str(tile).replace(" ", "").strip("()[]"))
     if not all(side == "*" or (side.isdecimal() and int(side)) for side in sides or ()):
         raise UsageError(f"compress: expected a tile such as 100,100 or *,16, found {tile!r}")

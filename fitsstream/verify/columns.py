@@ -23,7 +23,7 @@ _ASCII_TFORM = r"[AI]0*[1-9]\d*|[FED]0*[1-9]\d*\.\d+"
 _BINARY_TFORM = r"(?:\d*|0*[01]?[PQ])[LXBIJKAEDCM].*"
 _TDISP = (
     r"(?P<code>[AL](?=\d+$)|[IBOZ](?=[\d.]+$)|(?:F|EN|ES)(?=\d+\.\d+$)|[EGD](?=\d+\.))"
-    r"(?P<width>\d+)(?:\.(?P<digits>\d+)(?:E0*[1-9]\d*)?)?"
+    r"(?P<width>\d{1,18})(?:\.(?P<digits>\d{1,18})(?:E0*[1-9]\d*)?)?"
 )
 _INTEGERS = "BIJK"
 

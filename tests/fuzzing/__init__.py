@@ -1,0 +1,1 @@
+"""Structure-aware fuzzing of the parsers. `python -m tests.fuzzing --help` says how to run it."""

@@ -1,0 +1,53 @@
+"""Fuzz the parsers. Anything but a result or a FitsError is a finding, and the exit status is 1."""
+
+import argparse
+import random
+import sys
+from pathlib import Path
+
+from tests.fuzzing.running import case_of, fuzz
+from tests.fuzzing.targets import TARGETS
+from tests.support import ROOT
+
+
+def _save(name, number, details, folder):
+    case, stem = case_of(TARGETS[name], number), folder / f"{name}-{number}"
+    folder.mkdir(parents=True, exist_ok=True)
+    stem.with_suffix(".bin").write_bytes(case.data)
+    replay = f"python -m tests.fuzzing {name} --seed {number} --inputs 1"
+    notes = f"{replay}\n{case.action.__name__}{case.arguments!a}\n\n{details}"
+    stem.with_suffix(".txt").write_text(notes, errors="backslashreplace")
+    return stem.with_suffix(".txt")
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(prog="python -m tests.fuzzing", description=__doc__)
+    parser.add_argument("targets", nargs="*", help=f"all, or some of: {', '.join(TARGETS)}")
+    parser.add_argument("--seconds", type=float, default=20, help="for each target (default 20)")
+    parser.add_argument("--inputs", type=int, default=10**12, help="the most for each target")
+    parser.add_argument("--seed", type=int, help="the number of the first input (default random)")
+    parser.add_argument("--save", type=Path, default=ROOT / "build" / "fuzz", help="for findings")
+    options = parser.parse_args(argv)
+    if unknown := set(options.targets) - set(TARGETS):
+        parser.error(f"no target is called {', '.join(sorted(unknown))}")
+    if options.inputs < 1:
+        parser.error("--inputs must be at least 1")
+    first = random.randrange(10**9) if options.seed is None else options.seed
+
+    print(f"seed {first}\n{'target':16}{'inputs':>9}{'refused':>9}{'seconds':>9}{'findings':>9}")
+    inputs = findings = 0
+    for name in options.targets or TARGETS:
+        sys.stdout.flush()
+        totals = fuzz(TARGETS[name], range(first, first + options.inputs), options.seconds)
+        found = totals.findings.total()
+        print(f"{name:16}{totals.inputs:9}{totals.refused:9}{totals.seconds:9.1f}{found:9}")
+        for kind, (number, details) in totals.examples.items():
+            saved = _save(name, number, details, options.save)
+            print(f"  {totals.findings[kind]} x {kind}: {saved}")
+        inputs, findings = inputs + totals.inputs, findings + found
+    print(f"{inputs} inputs, {findings} findings")
+    return 1 if findings else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

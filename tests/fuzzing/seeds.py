@@ -1,0 +1,143 @@
+"""Small sound inputs of every kind, for the mutations to start from."""
+
+import gzip
+import struct
+from functools import cache
+
+import numpy as np
+
+from fitsstream.stages import checksum, compress
+from tests import tapes
+from tests.interop.aips_files import DOUBLE, INTEGER, LOGICAL, LONG, SINGLE, aips_file
+from tests.support import extension, noise, piped, primary, sample_file
+
+WCS = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": 20.0}
+WCS |= {"CRPIX1": 3.0, "CRPIX2": 2.0, "CDELT1": -0.01, "CDELT2": 0.01}
+
+
+def _columns(forms):
+    cards = {"TFIELDS": len(forms)}
+    for n, (name, form) in enumerate(forms.items(), 1):
+        cards |= {f"TTYPE{n}": name, f"TFORM{n}": form}
+    return cards
+
+
+def _table(kind, forms, rows, heap=b"", **cards):
+    cards = _columns(forms) | {"PCOUNT": len(heap), "EXTNAME": "EVENTS", "GAIN": 2.5} | cards
+    shape = (len(rows[0]), len(rows))
+    return primary() + extension(kind, axes=shape, data=b"".join(rows) + heap, **cards)
+
+
+def binary_table():
+    forms = {"X": "J", "Y": "E", "TIME": "D", "S": "4A", "V": "6I", "OK": "L", "BITS": "5X"}
+    rows = [
+        struct.pack(">ifd4s6hcBqff", n, n / 2, n, b"ab  ", *range(6), b"T", n, -n, n, 1)
+        for n in range(6)
+    ]
+    cards = {"TNULL1": 3, "TDIM5": "(3,2)", "TDISP2": "F8.2", "TLMIN1": 0, "TLMAX1": 9}
+    return _table("BINTABLE", forms | {"K": "K", "C": "C"}, rows, TZERO5=32768, **cards)
+
+
+def heap_table():
+    forms = {"X": "J", "V": "PI(3)", "S": "PA(4)", "Y": "QE(2)", "BITS": "PX", "OK": "PL"}
+    rows = [struct.pack(">5i2q4i", n, n, 0, 4, 8, 2, 12, 9, 1, 2, 20) for n in range(4)]
+    return _table("BINTABLE", forms, rows, noise(8) + b"text" + bytes(8) + b"TF")
+
+
+def ascii_table():
+    forms = {"X": "I6", "Y": "F10.3", "TIME": "D24.8", "S": "A4", "K": "I22"}
+    rows = [f"{n:6}{n / 3:10.3f}{n * 1e9:24.8E}ab  {-n:22}".encode() for n in range(5)]
+    places = {f"TBCOL{n}": at for n, at in enumerate([1, 7, 17, 41, 45], 1)}
+    return _table("TABLE", forms, rows, TNULL1="3", **places)
+
+
+def groups():
+    cards = {"GROUPS": True, "PCOUNT": 3, "GCOUNT": 4, "PTYPE1": "X", "PTYPE2": "Y", "PTYPE3": "Y"}
+    return primary(axes=(0, 3, 2), bitpix=16, data=noise(72), PSCAL2=0.5, **cards)
+
+
+def good_times():
+    return _table(
+        "BINTABLE", {"START": "D", "STOP": "D"}, [struct.pack(">2d", 1, 3)], EXTNAME="GTI"
+    )
+
+
+def tiled_table():
+    """Four rows in one tile. V has arrays, each packed by itself, and their descriptors."""
+    array = gzip.compress(bytes(80), mtime=0)
+    spans = [struct.pack(">2i", 20, 80 * n) for n in range(4)] + [
+        struct.pack(">2q", len(array), 0)
+    ] * 4
+    heap, row = array, b""
+    for column in (noise(16), noise(32), b"".join(spans)):
+        packed = gzip.compress(column, mtime=0)
+        heap, row = heap + packed, row + struct.pack(">2q", len(packed), len(heap))
+    cards = {"ZTABLE": True, "ZTILELEN": 4, "ZNAXIS1": 20, "ZNAXIS2": 4, "ZPCOUNT": 320}
+    cards |= {"ZFORM1": "J", "ZFORM2": "D", "ZFORM3": "PJ(20)"}
+    cards |= {"ZCTYP1": "GZIP_1", "ZCTYP2": "GZIP_2", "ZCTYP3": "GZIP_1"}
+    return _table("BINTABLE", dict.fromkeys("XYV", "1QB"), [row], heap, **cards)
+
+
+def _picture(dtype, shape=(8, 12)):
+    pixels = np.random.default_rng(0).normal(100, 5, shape).astype(dtype)
+    bitpix = pixels.itemsize * (-8 if pixels.dtype.kind == "f" else 8)
+    return primary(axes=shape[::-1], bitpix=bitpix, data=pixels.tobytes(), **WCS)
+
+
+@cache
+def images():
+    scaled = extension("IMAGE", axes=(6, 4), bitpix=16, data=noise(48), BZERO=32768, BLANK=7)
+    return [_picture(">i2"), _picture(">f4"), _picture(">i8", (2, 4, 6)), primary() + scaled]
+
+
+@cache
+def tables():
+    return [binary_table(), heap_table(), ascii_table(), groups()]
+
+
+@cache
+def files():
+    long = primary("LONG    = 'ab&'", "CONTINUE  'cd' / [s] end", "HIERARCH A B = 1", "HISTORY x")
+    return [*images(), *tables(), sample_file(), piped(sample_file(), checksum()), long]
+
+
+@cache
+def tiles():
+    from tests.tiles import CODECS, astropy_tiles, lacks, sky
+
+    made = [tiled_table(), tiled_table(), *(piped(each, compress()) for each in images()[:2])]
+    for codec in (codec for codec in CODECS if not lacks(codec)):
+        options = {"compression_type": codec, "tile_shape": (8, 8), "dither_seed": 1}
+        made.append(astropy_tiles(sky((16, 12), "i2"), **options))
+        if codec != "PLIO_1":
+            made.append(astropy_tiles(sky((16, 12), "f4"), quantize_method=2, **options))
+    return made
+
+
+@cache
+def reels():
+    """Each is a list of frames."""
+    one, two = tapes.blocks(tapes.picture(3), 2880), tapes.blocks(sample_file(), 5760)
+    labelled = [
+        tapes.volume(
+            "NIGHT1",
+            tapes.section("A", one, encoding=code),
+            tapes.section("B", two, 2, trailer=trailer, encoding=code),
+            encoding=code,
+        )
+        for code, trailer in [("ascii", "EOF"), ("cp037", "EOF"), ("ascii", "EOV")]
+    ]
+    return [tapes.unlabelled(one, two), *labelled]
+
+
+@cache
+def aips_tables():
+    """Each is a file, and the options that read it."""
+    codes = [INTEGER, 197, 63, SINGLE, LOGICAL, DOUBLE, LONG]
+    columns = [(f"COLUMN {n}", "JY", code) for n, code in enumerate(codes)]
+    rows = [(n, f"{n:019b}", "3C", n / 4, True, n / 7, -n) for n in range(20)]
+    more = {"keywords": [("DKEY", 1.5), ("CKEY", "a"), ("LKEY", True)], "selections": ["A > 1"]}
+    return [
+        (aips_file(columns, rows, deselected=[2], sort=(1, -2), title="T", **more), {}),
+        (aips_file(columns, rows, order="<", floats="vax", **more), {"floats": "vax"}),
+    ]

@@ -1,0 +1,294 @@
+"""The targets. Each turns a random generator into a Case: an input, and what to do with it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import fitsstream as fs
+from fitsstream import stages
+from fitsstream.data.display import cell_texts, json_cells
+from fitsstream.interop import read_aips
+from fitsstream.interop.cfitsio import translate
+from fitsstream.tape import read_tape
+from tests.fuzzing import mutations as mutate
+from tests.fuzzing import seeds
+from tests.support import ragged
+
+MOST_OUTPUT = 4 << 20
+# Tiles, histograms and columns of a given format rightly grow as far as the row limit. All else
+# runs under the default, which is over the memory cap, so trusting a header is a finding.
+GROWING = ("bin", "compress", "decompress")
+LIMITS = fs.Limits(spool=32 << 20)
+TIGHT = fs.Limits(spool=32 << 20, row=8 << 20)
+
+
+@dataclass
+class Case:
+    action: Callable
+    data: bytes
+    arguments: tuple = ()
+
+    def run(self):
+        self.action(self.data, *self.arguments)
+
+
+def drain(pipeline):
+    """Serialize the output, or its first megabytes, and so check its sizes against its headers."""
+    serializer, size = fs.Serializer(patch=lambda offset, raw: None), 0
+    with pipeline.events() as events:
+        for event in events:
+            size += len(serializer.feed(event))
+            if size > MOST_OUTPUT:
+                return
+
+
+def copy(data, seed):
+    parser, serializer = fs.Parser(), fs.Serializer()
+    events = [event for chunk in ragged(data, seed) for event in parser.feed(chunk)]
+    out = b"".join(map(serializer.feed, events + parser.close()))
+    assert out == data, "the copy differs"
+
+
+def read_cards(data):
+    for event in fs.parse(data):
+        if isinstance(event, fs.HeaderEvent):
+            str(event.header)
+            for card in event.header.cards:
+                for name in ("keyword", "value", "comment", "unit", "date"):
+                    with suppress(fs.FitsError):
+                        getattr(card, name)
+
+
+def _show(batch, header):
+    for n in range(min(len(batch.names), 12)):
+        with suppress(fs.FitsError):
+            column = batch.column(n)
+            if len(batch) < 1000:
+                cell_texts(column, str(header.get(f"TDISP{n + 1}")))
+                json_cells(column)
+
+
+def decode(data, whole, limits=LIMITS):
+    with fs.read(data, limits=limits).hdus() as hdus:
+        for hdu in hdus:
+            pieces = [hdu.read()] if whole else hdu.batches()
+            for _, piece in zip(range(4), pieces, strict=False):
+                if isinstance(piece, fs.Batch):
+                    _show(piece, hdu.header)
+
+
+def apply(data, *calls):
+    grows = any(name in GROWING or "format" in options for name, _, options in calls)
+    pipeline = fs.read(data, limits=TIGHT if grows else LIMITS)
+    for name, arguments, options in calls:
+        pipeline |= getattr(stages, name)(*arguments, **options)
+    drain(pipeline)
+
+
+def open_name(data, brackets):
+    """The file is in the working folder, which is a temporary one."""
+    Path("given.fits").write_bytes(data)
+    Path("filter.txt").write_text("X > 1 // a comment\n")
+    drain(fs.read(data, limits=TIGHT) | translate("given.fits" + brackets).stage)
+
+
+def play(data, options):
+    drain(read_tape(data, limits=LIMITS, **options))
+
+
+def convert(data, options):
+    drain(read_aips(data, limits=LIMITS, **options))
+
+
+def call(name, *arguments, **options):
+    return name, arguments, options
+
+
+HEADER_CALLS = [
+    call("select", "EVENTS,SCI:2,type=image,1"),
+    call("select", "1", promote=True),
+    call("drop", "0,S*:1"),
+    call("set", "GAIN=12", "A B=(1,2)", "NOTE='text'", comment="why"),
+    call("unset", "C*1", hdu="0,1"),
+    call("history", "text 1"),
+    call("checksum"),
+]
+TABLE_CALLS = [
+    call("where", "X > 1"),
+    call("where", "Y > 0 || #row == 2"),
+    call("rows", "2:4:2"),
+    call("rows", "2:"),
+    call("columns", "V,Z=X,#3"),
+    call("columns", "-X"),
+    call("compute", "Y=X * 2", "N=S"),
+    call("compute", "N=V"),
+    call("compute", "S=S + 'a'"),
+    call("where", "V == b01"),
+    call("where", "sum(V) > V[1]"),
+    call("compute", "N=X", format="1I", unit="m"),
+    call("compute", "N=S", format="8A"),
+    call("compute", "N=X", format="I8"),
+    call("concat"),
+    call("segment", 2),
+    call("bin", "X,Y"),
+    call("bin", "X=0:8:2", weight="Y"),
+    call("bin", "TIME=0:4:0.5,Y=0:4", weight="TIME"),
+    call("bin", "X", step=2.0),
+    call("to_bintable"),
+]
+IMAGE_CALLS = [
+    call("cutout", "2:5,1:4:2"),
+    call("cutout", "-*,4:1"),
+    call("cutout", "1:12:5"),
+    call("cutout", sky="10,20,0.02"),
+    call("rebin", "2,2"),
+    call("rebin", "2", mean=True),
+    call("pixels", "X * 2"),
+    call("astype", "int16", scale=0.5, zero=1.0, blank=-1),
+    call("astype", "float32"),
+    call("compress", tile="4,4", quantize=4.0),
+    call("compress", codec="GZIP_2"),
+]
+
+
+def _any_file(rng):
+    keywords = rng.choice([mutate.KEYWORDS, mutate.COLUMN_KEYWORDS, mutate.IMAGE_KEYWORDS])
+    others = (mutate.raw, mutate.descriptor)
+    return mutate.damaged(rng, rng.choice(seeds.files()), keywords, others)
+
+
+def _table(rng):
+    return mutate.damaged(rng, rng.choice(seeds.tables()), mutate.COLUMN_KEYWORDS)
+
+
+def _tiles(rng):
+    return mutate.damaged(rng, rng.choice(seeds.tiles()), mutate.TILE_KEYWORDS)
+
+
+def _decoding(rng, data):
+    return Case(decode, data, (rng.random() < 0.5,))
+
+
+def framing(rng):
+    return Case(copy, mutate.raw(rng, _any_file(rng)), (rng.randrange(100),))
+
+
+def cards(rng):
+    data = _any_file(rng)
+    return rng.choice([Case(read_cards, data), Case(apply, data, (rng.choice(HEADER_CALLS),))])
+
+
+def columns(rng):
+    return _decoding(rng, _table(rng))
+
+
+def ascii_numbers(rng):
+    data = mutate.field(rng, seeds.tables()[2])
+    return _decoding(rng, mutate.damaged(rng, data, mutate.COLUMN_KEYWORDS, [mutate.field]))
+
+
+def heap(rng):
+    data = mutate.descriptor(rng, seeds.tables()[1])
+    data = mutate.card(rng, data, mutate.COLUMN_KEYWORDS) if rng.random() < 0.4 else data
+    return rng.choice([_decoding(rng, data), Case(apply, data, (rng.choice(TABLE_CALLS),))])
+
+
+def tiles(rng):
+    data = _tiles(rng)
+    if rng.random() < 0.3:
+        return Case(decode, data, (False, TIGHT))
+    return Case(apply, data, (call("decompress"),))
+
+
+def expressions(rng):
+    if rng.random() < 0.15:
+        source = mutate.expression(rng, "n", mutate.PIXEL_ATOMS)
+        return Case(apply, rng.choice(seeds.images()), (call("pixels", source),))
+    kind = rng.choice("nnnbbt")
+    source = mutate.expression(rng, kind)
+    source = mutate.text(rng, source) if rng.random() < 0.15 else source
+    calls = [call("compute", f"N={source}")] + [call("where", source)] * (kind == "b")
+    return Case(apply, rng.choice(seeds.tables()[:2]), (rng.choice(calls),))
+
+
+def shapes(rng):
+    data = mutate.shaped(rng)
+    calls = TABLE_CALLS if b"TFIELDS" in data or b"GROUPS" in data else IMAGE_CALLS
+    chosen = rng.choice([*calls, *[call("verify", report_only=True), call("repair")] * 2])
+    return _decoding(rng, data) if rng.random() < 0.25 else Case(apply, data, (chosen,))
+
+
+def table_stages(rng):
+    chosen = rng.choice([*TABLE_CALLS, call("gti", seeds.good_times())])
+    data = _table(rng)
+    if chosen[0] == "concat":
+        data += rng.choice([data, _table(rng)])
+    if chosen[0] == "gti" and rng.random() < 0.5:
+        times = mutate.damaged(rng, seeds.good_times(), mutate.COLUMN_KEYWORDS)
+        data, chosen = seeds.tables()[0], call("gti", times)
+    return Case(apply, data, (chosen,))
+
+
+def image_stages(rng):
+    data = mutate.damaged(rng, rng.choice(seeds.images()), mutate.IMAGE_KEYWORDS)
+    return rng.choice([_decoding(rng, data), *[Case(apply, data, (rng.choice(IMAGE_CALLS),))] * 5])
+
+
+def verify(rng):
+    data = rng.choice([_any_file, _any_file, _table, _tiles])(rng)
+    return Case(apply, data, (rng.choice([call("verify", report_only=True), call("repair")]),))
+
+
+def arguments(rng):
+    def changed(value):
+        if isinstance(value, str):
+            return mutate.text(rng, value)
+        if isinstance(value, bool) or rng.random() < 0.4:
+            return value
+        reals = [*map(float, mutate.WHOLE), 1e308, 1e-320, 1e-9, float("inf"), float("nan")]
+        return rng.choice(mutate.WHOLE if isinstance(value, int) else reals)
+
+    calls, given = rng.choice(
+        [(HEADER_CALLS, seeds.files), (TABLE_CALLS, seeds.tables), (IMAGE_CALLS, seeds.images)]
+    )
+    name, values, options = rng.choice(calls)
+    options = {key: changed(value) for key, value in options.items()}
+    return Case(apply, rng.choice(given()), (call(name, *map(changed, values), **options),))
+
+
+BRACKETS = [
+    "[EVENTS,1,B][X > 1]",
+    "+1[col X;Z==Y;N(1E)=X*2;#GAIN=3;-#GAIN]",
+    "[1][bin X=0:8:2,Y=1;TIME]",
+    "[bin (X,Y)=2]",
+    "[0][1:4:2,-*]",
+    "[1#]",
+    "[1][col -V][#row < 3][gtifilter()]",
+]
+
+
+def extended_names(rng):
+    brackets = mutate.text(rng, rng.choice(BRACKETS)) + rng.choice([""] * 9 + ["[@filter.txt]"])
+    return Case(open_name, rng.choice([seeds.tables()[0], seeds.images()[0]]), (brackets,))
+
+
+def tape(rng):
+    options = {"salvage": rng.random() < 0.5}
+    if rng.random() < 0.2:
+        options["files"] = mutate.text(rng, "2,4-5")
+    return Case(play, mutate.reel(rng, rng.choice(seeds.reels())), (options,))
+
+
+def aips(rng):
+    data, options = rng.choice(seeds.aips_tables())
+    order = "little" if options else "big"
+    for _ in range(rng.randint(1, 3)):
+        places = [(0, 24), (84, 50), (256, 16), (512, 16), (768, 16), (0, len(data))]
+        data = mutate.word(rng, data, *rng.choice(places), (2, 2, 4), order)
+    return Case(convert, mutate.raw(rng, data) if rng.random() < 0.15 else data, (options,))
+
+
+_ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
+_ALL += [shapes, image_stages, verify, arguments, extended_names, tape, aips]
+TARGETS = {target.__name__: target for target in _ALL}

@@ -1,0 +1,62 @@
+"""A short seeded run of every target, and proof that the runner sees each kind of failure."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.fuzzing.targets import TARGETS
+from tests.support import ROOT
+
+SABOTAGE = """
+import os, signal, sys
+import numpy as np
+import fitsstream as fs
+from tests.fuzzing import __main__ as command, running, targets
+
+def act(data):
+    {}
+
+def sabotaged(rng):
+    return targets.Case(act, b"the input")
+
+running.PATIENCE = 0.2
+targets.TARGETS["sabotaged"] = sabotaged
+sys.exit(command.main())
+"""
+
+
+def run(*arguments):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=110)
+
+
+def test_a_short_run_finds_nothing(tmp_path):
+    done = run("-m", "tests.fuzzing", "--seed", 0, "--inputs", 80, "--save", tmp_path)
+    details = "".join(path.read_text() for path in tmp_path.glob("*.txt"))
+    assert done.returncode == 0, done.stdout + done.stderr + details
+    rows = {name: rest for name, *rest in map(str.split, done.stdout.splitlines()[2:-1])}
+    assert list(rows) == list(TARGETS)
+    for name, (inputs, refused, _, _) in rows.items():
+        assert 0 < int(refused) < int(inputs) == 80, f"{name} tries only one side of the checks"
+
+
+@pytest.mark.parametrize(
+    ("action", "kind"),
+    [
+        ("{}[0]", "KeyError"),
+        ("np.ones(1) / 0", "RuntimeWarning"),
+        ("while True: pass", "Hang"),
+        ("os.kill(os.getpid(), signal.SIGKILL)", "exit status -9"),
+        pytest.param(
+            "np.empty(1 << 30, 'u1')",
+            "MemoryError",
+            marks=pytest.mark.skipif(sys.platform != "linux", reason="the cap is for Linux"),
+        ),
+    ],
+)
+def test_a_failure_is_reported_and_saved(action, kind, tmp_path):
+    options = ("--seed", 7, "--inputs", 1, "--save", tmp_path)
+    done = run("-c", SABOTAGE.format(action), "sabotaged", *options)
+    assert done.returncode == 1 and f"1 x {kind}" in done.stdout, done.stderr
+    assert (tmp_path / "sabotaged-7.bin").read_bytes() == b"the input"
