@@ -29,7 +29,7 @@ from fitsstream.interop import TableSink, read_aips
 from fitsstream.pipeline.stage import builtin
 from fitsstream.service import read_messages
 from fitsstream.tape import SimulatedDrive, TapeSink, read_tape
-from fitsstream.transports import spool
+from fitsstream.transports import looped, runtime, spool
 from tests.arrays import events, saved, table_hdu
 from tests.interop.aips_files import DOUBLE, aips_file
 from tests.network import PATIENCE, certificates
@@ -186,15 +186,21 @@ def leaving_nothing(way):
         raise
 
 
+def set_grace(monkeypatch, seconds):
+    for module in (runtime, looped):
+        monkeypatch.setattr(module, "GRACE", seconds)
+
+
 @pytest.fixture(autouse=True)
 def workplace(tmp_path, monkeypatch):
-    """Every spool takes a file, and no collector tidies up."""
+    """Every spool takes a file, no collector tidies up, and a busy machine is waited for."""
     if not os.path.isdir("/proc/self/fd"):
         pytest.skip("descriptors are counted through /proc")
     monkeypatch.chdir(tmp_path)
     os.mkdir("out")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "out"))
     monkeypatch.setattr(spool, "IN_MEMORY", 0)
+    set_grace(monkeypatch, PATIENCE)
     gc.disable()
     yield
     gc.enable()
@@ -565,6 +571,33 @@ def test_an_object_survives_a_failure_to_replace_it(url):
         store.rm(path)
 
 
+@pytest.mark.parametrize("mode", ["rb", "wb"])
+def test_a_task_is_cancelled_while_a_thread_opens_a_file(mode, monkeypatch):
+    """Unlike anyio's cancellation, `Task.cancel` does not wait for a thread."""
+    store, files = type(fsspec.filesystem("file")), []
+    plain = store._open
+
+    async def main():
+        loop, cancelled = asyncio.get_running_loop(), threading.Event()
+
+        def slow(self, path, **options):
+            if options["mode"] == mode:
+                loop.call_soon_threadsafe(lambda: (task.cancel(), loop.call_soon(cancelled.set)))
+                assert cancelled.wait(PATIENCE)
+            files.append(plain(self, path, **options))
+            return files[-1]
+
+        monkeypatch.setattr(store, "_open", slow)
+        here = f"file://{os.getcwd()}/"
+        task = asyncio.ensure_future(fs.read(here + stored("a", IMAGE)).write(here + "out/a"))
+        with pytest.raises(asyncio.CancelledError):
+            await task
+        assert [file.closed for file in files] == [True] * (1 + (mode == "rb"))
+
+    with leaving_nothing("Task.cancel"):
+        on_loop("asyncio", main)
+
+
 def broken_pipe(stack):
     near, far = pipe_ends(stack)
     near.close()
@@ -609,7 +642,8 @@ def test_one_sink_of_a_tee_fails_while_the_source_is_idle(way):
 
 
 @pytest.mark.parametrize("way", sorted(WRITING.keys() - FAILURES.keys()))
-def test_a_reader_that_has_stalled_cannot_hold_up_a_cancellation(way):
+def test_a_reader_that_has_stalled_cannot_hold_up_a_cancellation(way, monkeypatch):
+    set_grace(monkeypatch, 0.01)
     with leaving_nothing(way) as (stack, kept):
         far = pipe_ends(stack)[1]
 

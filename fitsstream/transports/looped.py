@@ -7,6 +7,7 @@ start it in this group, which the pipeline's context manager owns.
 from __future__ import annotations
 
 import asyncio
+import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any, TypeVar, cast
@@ -39,6 +40,26 @@ class _Task:
             await self._done.wait()
 
 
+async def in_thread(function: Callable[..., T], *args: Any) -> T:
+    """Call a function in a thread that no cancellation leaves running."""
+    running, wanted = threading.Lock(), True
+
+    def call() -> Any:
+        with running:
+            return function(*args) if wanted else None
+
+    try:
+        return cast(T, await anyio.to_thread.run_sync(call))
+    except asyncio.CancelledError:
+        # anyio holds back its own cancellations, but not `Task.cancel`. The caller is about
+        # to close what the thread uses.
+        wanted = False
+        if running.locked():
+            with anyio.CancelScope(shield=True):
+                await anyio.to_thread.run_sync(call)
+        raise
+
+
 class Looped(Runtime):
     """Waits by suspending."""
 
@@ -54,7 +75,9 @@ class Looped(Runtime):
         await anyio.sleep(seconds)
 
     async def offload(self, function: Callable[..., T], *args: Any, abandon: bool = False) -> T:
-        return await anyio.to_thread.run_sync(function, *args, abandon_on_cancel=abandon)
+        if abandon:
+            return await anyio.to_thread.run_sync(function, *args, abandon_on_cancel=True)
+        return await in_thread(function, *args)
 
     async def readable(self, fd: int) -> None:
         await anyio.wait_readable(fd)

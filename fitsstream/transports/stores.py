@@ -73,6 +73,10 @@ class _Remote:
         with _store_errors(action, self.name):
             return await self._runtime.offload(function)
 
+    async def open(self, action: str, function: Callable[[], Any]) -> None:
+        """The thread itself sets `file`, since a cancellation would lose what it returned."""
+        await self.call(action, lambda: setattr(self, "file", function()))
+
 
 class _Source(_Remote, ByteSource):
     seekable = True
@@ -105,7 +109,7 @@ class _Sink(_Remote, ByteSink):
         self.committed = True
 
     async def aclose(self) -> None:
-        if not self.committed:
+        if self.file is not None and not self.committed:
             with suppress(TransportError):  # the first error is the one to report
                 await self.call("discard the upload", self._discard)
 
@@ -123,15 +127,16 @@ async def open_source(url: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
     store, path = await runtime.offload(locate, url)
     source = _Source(url, runtime)
     store.invalidate_cache()
-    source.file = await source.call("open", lambda: store.open(path, "rb", cache_type="none"))
     try:
+        await source.open("open", lambda: store.open(path, "rb", cache_type="none"))
         size = getattr(source.file, "size", None)
         source.size = (
             size if isinstance(size, int) else await source.call("open", lambda: store.size(path))
         )
         yield source
     finally:
-        source.file.close()
+        if source.file is not None:
+            source.file.close()
 
 
 def _uncommitted(store: Any, path: str) -> Any:
@@ -154,8 +159,8 @@ async def open_sink(url: str, runtime: Runtime, overwrite: bool) -> AsyncIterato
         raise TransportError(
             "it exists; --overwrite (overwrite=True) replaces it", source=sink.name
         )
-    sink.file = await sink.call("create", lambda: _uncommitted(store, path))
     try:
+        await sink.open("create", lambda: _uncommitted(store, path))
         yield sink
     finally:
         await runtime.close(sink)
