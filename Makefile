@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 
-.PHONY: demo test test-large fuzz lint bench install-check
+.PHONY: demo test test-large fuzz lint bench bench-scaling install-check
 
 # One stamp for each set of dependencies, so that the demo does not wait for the test tools.
 $(VENV)/.base: pyproject.toml
@@ -35,6 +35,9 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-scaling: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.scaling $(ARGS)
 
 install-check: $(VENV)/.dev
 	PYTHON=$(BIN)/python bash .ci/install-check

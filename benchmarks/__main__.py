@@ -8,14 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.job import Job
+from benchmarks.job import ENVIRONMENT, FOLDER, ROOT, Job
 from benchmarks.jobs import JOBS
-
-ROOT = Path(__file__).resolve().parent.parent
-ENVIRONMENT = os.environ | {
-    "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
-    "PYTHONPATH": str(ROOT),
-}
 
 
 def run(script: str) -> tuple[float, float]:
@@ -63,7 +57,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="make bench ARGS=...", description=__doc__)
     parser.add_argument("jobs", nargs="*", help=f"default: all of {', '.join(JOBS)}")
     parser.add_argument("--runs", type=int, default=5)
-    parser.add_argument("--folder", type=Path, default=ROOT / "build" / "bench")
+    parser.add_argument("--folder", type=Path, default=FOLDER)
     options = parser.parse_args()
     jobs = [JOBS[name] for name in options.jobs or JOBS]
     options.folder.mkdir(parents=True, exist_ok=True)

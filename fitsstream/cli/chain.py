@@ -9,6 +9,7 @@ that starts with a minus sign.
 from __future__ import annotations
 
 import inspect
+import os
 import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -101,17 +102,23 @@ class ChainCommand(click.Command):
         widths = _option_widths(self, ctx)
         wanted = sum(isinstance(param, click.Argument) for param in self.params)
         words, own, arguments, chain = list(args), [], [], []
+        previous = None
         if words[:1] and words[0] in STAGE_NAMES and words[1:] in (["--help"], ["-h"]):
             wanted = 0
         while words:
             if option := _take_option(words, widths):
                 own += option
             elif re.match(r"-(?!$|\[|\+\d)", words[0]):
-                own.append(words.pop(0))  # for click to refuse
+                raise click.NoSuchOption(words[0].partition("=")[0], ctx=ctx)
             elif wanted:
+                if arguments and words[0] in STAGE_NAMES and not os.path.lexists(words[0]):
+                    raise click.UsageError(_no_destination(words[0]), ctx)
                 arguments.append(words.pop(0))
                 wanted -= 1
             else:
+                if words[0].replace("_", "-") not in STAGE_NAMES:
+                    raise click.UsageError(_no_stage(words[0], previous), ctx)
+                previous = words[0]
                 chain.append(self._next_stage(ctx, words, widths, own))
         rest = super().parse_args(ctx, [*own, "--", *arguments])
         from fitsstream.pipeline.stage import Stage
@@ -124,12 +131,6 @@ class ChainCommand(click.Command):
     ) -> Stage:
         """Remove one stage from `words`. Options of the outer command among them go to `own`."""
         name = words.pop(0).replace("_", "-")
-        if name not in STAGE_NAMES:
-            from difflib import get_close_matches
-
-            near = get_close_matches(name, STAGE_NAMES, 1)
-            hint = f"Did you mean {near[0]}?" if near else f"Stages: {', '.join(STAGE_NAMES)}."
-            raise click.UsageError(f"No such stage {name!r}. {hint}", ctx)
         command = stage_command(name)
         widths = _option_widths(command, ctx)
         arguments = [param for param in command.params if isinstance(param, click.Argument)]
@@ -162,9 +163,27 @@ class ChainCommand(click.Command):
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Stages (each has its own --help)"):
             formatter.write_dl(
-                [(name, stage_command(name).get_short_help_str(70)) for name in STAGE_NAMES]
+                [(name, str(stage_command(name).help).partition("\n")[0]) for name in STAGE_NAMES]
             )
         super().format_epilog(ctx, formatter)
+
+
+def _no_destination(word: str) -> str:
+    return f"The destination is missing before the stage {word}. (A file of that name is ./{word})"
+
+
+def _no_stage(word: str, previous: str | None) -> str:
+    from difflib import get_close_matches
+
+    if os.path.exists(word) and previous is None:
+        hint = "If a glob brought it here, put the glob in quotes."
+    elif near := get_close_matches(word, STAGE_NAMES, 1, cutoff=0.75):
+        hint = f"Did you mean {near[0]}?"
+    elif previous is not None:
+        hint = f"If it belongs to {previous}, put commas in a list, and quotes round any blanks."
+    else:
+        hint = f"A glob needs quotes; the stages are {', '.join(STAGE_NAMES)}."
+    return f"No such stage {word!r}. {hint}"
 
 
 def _takes(arguments: list[click.Argument], count: int, word: str) -> bool:

@@ -44,10 +44,7 @@ def info(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Read
     """
 
     def warn(source: str, head: HeaderEvent, code: str, message: str) -> None:
-        warning = FitsWarning(code, message, source, head.index, head.offset)
-        if reading.strict:
-            raise warning.as_error()
-        reading.warn(warning)
+        reading.note(FitsWarning(code, message, source, head.index, head.offset))
 
     def report(source: str) -> None:
         live = reading.is_live(source)

@@ -58,6 +58,12 @@ class Reading:
         options = self.live | options
         return read(source, strict=self.strict, limits=self.limits, on_warning=self.warn, **options)
 
+    def note(self, warning: FitsWarning) -> None:
+        """Give a warning of the command's own. A pipeline sees to strictness for its warnings."""
+        if self.strict:
+            raise warning.as_error()
+        self.warn(warning)
+
     def is_live(self, source: str) -> bool:
         """Whether the source may pause, so that output should not wait for more of it."""
         return "follow" in self.live or not os.path.isfile(
@@ -74,7 +80,7 @@ class Reading:
         selection = Selection(() if names is None else parse_hdus(names))
         yield selection
         if message := selection.missing():
-            self.warn(FitsWarning("no-such-hdu", message, source))
+            self.note(FitsWarning("no-such-hdu", message, source))
 
     @contextmanager
     def with_progress(self, source: str) -> Iterator[Pipeline]:
@@ -121,7 +127,8 @@ def checking_options(command: Callable[..., None]) -> Callable[..., None]:
         multiple=True,
         metavar="NAME=SIZE",
         callback=_limits,
-        help="Change a limit: header (64M), row (1G), expression (100) or spool (none).",
+        help="Change a limit: header (64M), row (1G; also a tile or a binned image), "
+        "expression (100) or spool (none).",
     )
     @click.option("-q", "--quiet", is_flag=True, help="Show no warnings and no progress.")
     @functools.wraps(command)

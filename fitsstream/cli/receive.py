@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     "For TLS add #cert=FILE,key=FILE, and ca=FILE to demand client certificates.",
 )
 @click.option(
-    "--name", metavar="TEMPLATE", help="For files that come without one, as in {DATE-OBS}.fits."
+    "--name",
+    metavar="TEMPLATE",
+    help="For files that come without one, as in {OBJECT}.fits. Default: the time, made unique.",
 )
 @click.option(
     "-k", "--keyword", "keywords", multiple=True, metavar="KEY", help="Put this in each receipt."

@@ -10,7 +10,7 @@ from itertools import repeat
 import click
 
 from fitsstream.cli.console import printable
-from fitsstream.cli.data import chosen_hdus, readable_columns
+from fitsstream.cli.data import Chosen, chosen_hdus, columns_option, with_columns
 from fitsstream.cli.listing import Table
 from fitsstream.cli.options import (
     Reading,
@@ -23,9 +23,8 @@ from fitsstream.cli.options import (
 from fitsstream.core.errors import MisfitError
 from fitsstream.data.batch import Batch
 from fitsstream.data.display import cell_texts, json_cells
-from fitsstream.data.schema import TABULAR, Column, Schema
+from fitsstream.data.schema import TABULAR
 from fitsstream.pipeline.hdus import HDU
-from fitsstream.stages.column_edits import choose_columns
 from fitsstream.stages.row_filters import parse_rows
 
 _ROWS_AT_A_TIME = 2000  # as Python strings, rows take many times their stored size
@@ -35,7 +34,7 @@ _ROWS_AT_A_TIME = 2000  # as Python strings, rows take many times their stored s
 @sources_argument
 @hdu_option
 @click.option("--rows", "span", metavar="FIRST:LAST[:STEP]", default="1:", help="Only these rows.")
-@click.option("--columns", metavar="LIST", help="Only these columns, as for the columns stage.")
+@columns_option
 @json_option
 @reading_options
 def show(
@@ -56,18 +55,11 @@ def show(
       fitsstream show --hdu EVENTS --rows 1:10 --columns TIME,ENERGY events.fits
     """
     wanted = parse_rows(span)
-    items = [item.strip() for item in (columns or "").split(",") if item.strip()]
 
     def report(source: str) -> None:
-        shown, misfit = False, MisfitError("there is no table to show; stats describes images")
-        for table in chosen_hdus(reading, source, hdu):
+        shown = False
+        for table, chosen in with_columns(chosen_hdus(reading, source, hdu), columns):
             if table.kind not in TABULAR:
-                continue
-            schema = Schema.of(table.header)
-            try:
-                chosen = choose_columns(schema, items) if items else readable_columns(schema)
-            except MisfitError as error:
-                misfit = error
                 continue
             if as_json:
                 _print_objects(_batches(table, wanted), chosen)
@@ -76,7 +68,7 @@ def show(
                 _print_rows(_batches(table, wanted), chosen, reading.is_live(source))
             shown = True
         if not shown:
-            raise misfit
+            raise MisfitError("there is no table to show; stats describes images")
 
     raise click.exceptions.Exit(for_each(sources, report))
 
@@ -95,9 +87,7 @@ def _batches(table: HDU, wanted: range) -> Iterator[tuple[range, Batch]]:
             return
 
 
-def _print_rows(
-    batches: Iterator[tuple[range, Batch]], chosen: list[tuple[Column, str]], live: bool
-) -> None:
+def _print_rows(batches: Iterator[tuple[range, Batch]], chosen: Chosen, live: bool) -> None:
     align = "".join("<" if c.code == "A" or c.shape or c.in_heap else ">" for c, _ in chosen)
     table = Table(["ROW", *(name or f"#{c.number}" for c, name in chosen)], ">" + align)
     if any(column.unit for column, _ in chosen):
@@ -112,9 +102,7 @@ def _print_rows(
     table.flush(even_if_empty=True)
 
 
-def _print_objects(
-    batches: Iterator[tuple[range, Batch]], chosen: list[tuple[Column, str]]
-) -> None:
+def _print_objects(batches: Iterator[tuple[range, Batch]], chosen: Chosen) -> None:
     names = [name for _, name in chosen]
     # A column whose name is missing or taken goes by its number.
     keys = [n if n and names.index(n) == at else f"#{c.number}" for at, (c, n) in enumerate(chosen)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from fitsstream.cli.console import printable
-from fitsstream.cli.data import chosen_hdus, readable_columns
+from fitsstream.cli.data import Chosen, chosen_hdus, columns_option, with_columns
 from fitsstream.cli.listing import Table, print_json
 from fitsstream.cli.options import (
     Reading,
@@ -17,7 +17,6 @@ from fitsstream.cli.options import (
 )
 from fitsstream.core.keywords import text
 from fitsstream.core.layout import Kind
-from fitsstream.data.schema import TABULAR, Schema
 from fitsstream.data.statistics import Statistics
 from fitsstream.pipeline.hdus import HDU
 
@@ -27,15 +26,17 @@ _FIGURES = ("count", "nulls", "minimum", "maximum", "mean", "deviation")
 @click.command()
 @sources_argument
 @hdu_option
+@columns_option
 @json_option
 @reading_options
-def stats(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Reading) -> None:
+def stats(
+    sources: tuple[str, ...], hdu: str | None, columns: str | None, as_json: bool, reading: Reading
+) -> None:
     """Summarize the values of each column and image.
 
-    It gives the count, nulls, minimum, maximum, mean and deviation.
-
-    The figures are of physical values, in one pass. COUNT leaves out the nulls and counts each
-    element of a vector. The deviation is that of the population.
+    It gives the count, nulls, minimum, maximum, mean and deviation of physical values, in one
+    pass. COUNT leaves out the nulls and counts each element of a vector. The deviation is that of
+    the population.
 
     \b
     Example:
@@ -47,8 +48,8 @@ def stats(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Rea
         if len(sources) > 1 and not as_json:
             print(f"# {printable(source)}")
         try:
-            for each in chosen_hdus(reading, source, hdu):
-                for column, unit, found in _measure(each):
+            for each, chosen in with_columns(chosen_hdus(reading, source, hdu), columns):
+                for column, unit, found in _measure(each, chosen):
                     figures = {figure: getattr(found, figure) for figure in _FIGURES}
                     if as_json:
                         about = {"name": each.name, "column": column, "unit": unit}
@@ -62,20 +63,18 @@ def stats(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Rea
     raise click.exceptions.Exit(for_each(sources, report))
 
 
-def _measure(hdu: HDU) -> list[tuple[str | None, str, Statistics]]:
+def _measure(hdu: HDU, chosen: Chosen) -> list[tuple[str | None, str, Statistics]]:
     """The name, unit and figures of each column, or of the image."""
     if hdu.kind is Kind.IMAGE and hdu.layout.size:
         pixels = Statistics()
         for slab in hdu.batches():
             pixels.update(slab.data)
         return [(None, text(hdu.header, "BUNIT"), pixels)]
-    if hdu.kind not in TABULAR:
-        return []
-    columns = [(column, Statistics()) for column, _ in readable_columns(Schema.of(hdu.header))]
-    for batch in hdu.batches():
-        for column, figures in columns:
+    columns = [(column, name, Statistics()) for column, name in chosen]
+    for batch in hdu.batches() if columns else ():
+        for column, _, figures in columns:
             figures.update(batch.column(column.number - 1))
-    return [(column.name or f"#{column.number}", column.unit, each) for column, each in columns]
+    return [(name or f"#{column.number}", column.unit, each) for column, name, each in columns]
 
 
 def _figure(value: float | None) -> str:

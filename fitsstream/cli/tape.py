@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -12,7 +13,7 @@ from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.console import complain, progress_bar
 from fitsstream.cli.listing import Table, print_json
 from fitsstream.cli.options import Reading, checking_options, json_option, sources_argument
-from fitsstream.core.errors import FitsWarning
+from fitsstream.core.errors import FitsError, FitsWarning
 from fitsstream.pipeline.containers import is_tape
 from fitsstream.pipeline.pipeline import read
 from fitsstream.pipeline.stage import Stage
@@ -210,11 +211,21 @@ def write(
     Example:
       fitsstream tape write --label NGC001 --feet 2400 --next b.tap a.tap *.fits
     """
+    for each in (image, *further):
+        _refuse_fits(each)
     reel = None if feet is None else Reel(feet=feet, density=density)
     sink = TapeSink(image, *further, reel=reel, **how)
     with progress_bar(image, reading.quiet) as progress:
         reader = read_tape if all(map(is_tape, sources)) else read
         reader(*sources, on_progress=progress, **_options(reading)).run(sink, overwrite=overwrite)
+
+
+def _refuse_fits(image: str) -> None:
+    """The tape comes first here, so a slip would put one of the sources in its place."""
+    if os.path.isfile(image) and not is_tape(image):
+        with suppress(FitsError), read(image, check_cards=False).events() as events:
+            next(events)
+            raise click.UsageError(f"{image} is a FITS file, not a tape. IMAGE comes before SRC.")
 
 
 @tape.command(cls=ChainCommand)
@@ -237,7 +248,7 @@ def write(
 @click.option("--overwrite", is_flag=True, help="Replace DST if it exists.")
 @checking_options
 def aips(src: str, dst: str, overwrite: bool, stages: Stage, reading: Reading, **how: Any) -> None:
-    """Convert an AIPS table file to a FITS binary table, through a chain of stages.
+    """Convert an AIPS table file to a FITS binary table.
 
     SRC has the 512-byte records of AIPS Memo 32. AIPS tables that are in FITS already need no
     converting.

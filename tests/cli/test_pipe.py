@@ -73,6 +73,9 @@ def test_each_stage_has_help_with_an_example(name):
         ("-", "Missing argument 'DST'"),
         ("- - slect 1", "Did you mean select?"),
         ("- - select", "Missing argument"),
+        ("- checksum", "The destination is missing"),
+        ("- - set OBJECT=NGC 224", "If it belongs to set, put commas in a list, and quotes"),
+        ("- - --wrong 1", "No such option"),
         ("- - select --wrong 1", "--wrong"),
         ("- - set NAXIS=3", "usage: set [OPTIONS]"),
         ("--limit header=big - -", "not a size"),
@@ -221,3 +224,11 @@ def test_memory_does_not_depend_on_the_size_of_an_hdu(tmp_path):
     (tmp_path / "head").write_bytes(primary(axes=(2880, 100_000)))
     zeros = f"(cat {tmp_path}/head; head -c 288000000 /dev/zero)"
     assert peak_memory(f"{zeros} | fitsstream pipe - - checksum | fitsstream info -") < 64
+
+
+@pytest.mark.parametrize(("name", "advice"), [("a.fz", b"compress"), ("a.tsv", b".csv")])
+def test_a_suffix_that_promises_more_than_fits_gets_a_warning(name, advice, tmp_path):
+    (tmp_path / "in.fits").write_bytes(DATA)
+    done = cli("pipe", "in.fits", name, cwd=tmp_path)
+    assert (done.returncode, advice in done.stderr) == (0, True)
+    assert (tmp_path / name).read_bytes() == DATA

@@ -60,6 +60,11 @@ def test_info_on_real_files(name, words):
     assert words in cli("info", corpus_file(name)).stdout.decode()
 
 
+def test_stats_of_chosen_columns(run):
+    assert [each["column"] for each in objects(run("stats --json --columns v a.fits"))] == ["V"]
+    assert "no column W" in run("stats --columns W a.fits").stderr
+
+
 def test_a_bad_file_does_not_stop_the_others(run):
     done = run("info --json missing.fits b.fits")
     assert (done.returncode, len(objects(done))) == (3, 1)

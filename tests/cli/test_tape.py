@@ -154,3 +154,14 @@ def test_the_rescue_example(damaged, tmp_path):
     assert (saved["A.fits"][2880:] != A[2880:]) == damaged
     assert "CHECKSUM" in headers_of(saved["A.fits"])[0]
     assert_valid(saved["A.fits"], tmp_path)
+
+
+def test_swapped_arguments_do_not_cost_a_fits_file(run, tmp_path):
+    (tmp_path / "a.gz").write_bytes(gzip.compress(A))
+    for image in ("a.fits", "a.gz"):
+        assert (
+            "IMAGE comes before SRC" in run(f"tape write --overwrite {image} b.fits", status=2)[1]
+        )
+    assert (
+        (tmp_path / "a.fits").read_bytes() == gzip.decompress((tmp_path / "a.gz").read_bytes()) == A
+    )

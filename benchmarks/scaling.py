@@ -1,0 +1,92 @@
+"""Each job from a generated pipe, at its size and at ten times that.
+
+The times are the processor seconds of the measured process, so the generator does not count.
+"""
+
+import argparse
+import os
+import shlex
+import shutil
+import subprocess
+from contextlib import ExitStack
+from typing import IO, Any
+
+from benchmarks.job import ENVIRONMENT, FOLDER
+from benchmarks.tables import FILTER
+
+WHERE = f"pipe - - where '{FILTER}'"
+# The title; the stream, perhaps with a command that prepares it; and what is measured.
+ROWS = {
+    "copy": ("Copy events", "events", "pipe - -"),
+    "checksum": ("Verify checksums", "events", "verify --checksums-only -"),
+    "filter": ("Filter events", "events", WHERE),
+    "filter-gzip": ("Filter gzipped events (ten files)", "gzipped", WHERE),
+    "filter-ragged": ("Filter ragged", "ragged", WHERE),
+    "cutout": ("Cut half of every row out of image", "image", "pipe - - cutout 4001:12000,*"),
+    "compress": ("Rice-compress image", "image", "pipe - - compress"),
+    "decompress": (
+        "Rice-decompress image",
+        "image | fitsstream pipe - - compress",
+        "pipe - - decompress",
+    ),
+    "send": ("Send events, both ends", "events", "send -"),
+    "hdus": ("HDUs: one keyword from each of 20,000", "hdus", "header -k KEY50 -"),
+    "files": ("Files: statistics of 5,000 stamps", "files", "stats -"),
+    "cards": ("Cards: edit a header of 50,000", "cards", "pipe - - set A=1 unset K1*"),
+    "columns": ("Columns: rearrange 99", "columns", "pipe - - compute N=C1+C2 columns C9*,*"),
+}
+
+
+def _start(words: list[str], **options: Any) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        ["fitsstream", *words], env=ENVIRONMENT, stdout=subprocess.DEVNULL, **options
+    )
+
+
+def _usage(child: subprocess.Popen[bytes]) -> tuple[float, float]:
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = status
+    if status:
+        raise SystemExit(f"failed: {child.args}")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def _sent(source: IO[bytes] | None) -> tuple[float, float]:
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, "received", ignore_errors=True)
+        receiver = _start(
+            ["receive", "--listen", "http://127.0.0.1:0", "received"], stderr=subprocess.PIPE
+        )
+        stack.callback(receiver.terminate)
+        url = next(word for word in receiver.stderr.readline().decode().split() if "://" in word)
+        sender = _usage(_start(["send", "-", url], stdin=source))
+        receiver.terminate()
+        receiving = _usage(receiver)
+    return sender[0] + receiving[0], max(sender[1], receiving[1])
+
+
+def measure(stream: str, command: str, scale: int) -> tuple[float, float]:
+    name, bar, preparation = stream.partition(" |")
+    script = f"python -m benchmarks.streams {name} {scale}{bar}{preparation}"
+    with subprocess.Popen(script, shell=True, env=ENVIRONMENT, stdout=subprocess.PIPE) as feed:
+        if command.startswith("send"):
+            return _sent(feed.stdout)
+        return _usage(_start([*shlex.split(command), "-q"], stdin=feed.stdout))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="make bench-scaling ARGS=...", description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"default: all of {', '.join(ROWS)}")
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    os.chdir(FOLDER)
+    print(
+        "| Job | Seconds | At ten times | Factor | MiB | At ten times |\n|---|---|---|---|---|---|"
+    )
+    for title, stream, command in [ROWS[name] for name in parser.parse_args().rows or ROWS]:
+        (time, memory), (longer, more) = (measure(stream, command, scale) for scale in (1, 10))
+        cells = f"{time:.2f} | {longer:.1f} | {longer / time:.1f} | {memory:.0f} | {more:.0f}"
+        print(f"| {title} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
