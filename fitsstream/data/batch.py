@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from fitsstream.data.scaling import Array
 from fitsstream.data.schema import Column, Schema
 
 NO_HEAP = np.zeros(0, np.uint8)
+_MOST_BUILT = 16 << 20  # bytes
 
 
 class Decoding(NamedTuple):
@@ -76,6 +77,15 @@ class Rows:
             data = self.data.view(f"V{width}").take(index).view(np.uint8).reshape(-1, width)
         spans = {number: each[index] for number, each in self.spans.items()}
         return Rows(self.schema, data, spans, self.heap, self.start)
+
+    def parts(self, width: int) -> Iterator[Rows]:
+        """These rows in runs that are small enough to be rebuilt with `width` bytes each."""
+        most = max(1, _MOST_BUILT // max(1, width))
+        if len(self) <= most or width <= self.schema.width:
+            yield self
+            return
+        for at in range(0, len(self), most):
+            yield replace(self.take(slice(at, at + most)), start=self.start + at).compacted()
 
     def extents(self) -> tuple[Array, Array]:
         """The offset and size in bytes of each heap array, a row of them for each row."""

@@ -47,6 +47,8 @@ def _texts(values: Array, tdisp: str) -> Array:
     match = re.fullmatch(_TDISP, tdisp.upper())
     code, width, digits = (match[1], int(match[2]), int(match[3] or 0)) if match else ("", 0, 0)
     kind, text = values.dtype.kind, np.dtypes.StringDType()
+    if not len(values):  # even then, numpy would take a buffer for each of many wide strings
+        return np.zeros(0, text)
     if kind == "b":
         return np.where(values, "T", "F").astype(text)
     if kind == "c":

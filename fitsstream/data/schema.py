@@ -182,11 +182,16 @@ def _binary_columns(header: Header, named: list[Column]) -> Iterator[Column]:
             offset += form.width
 
 
+def _span(axes: tuple[int, ...]) -> int:
+    """The size without the axes of length 0, which do not make the others free."""
+    return math.prod(filter(None, axes)) if any(axes) else 0
+
+
 def _cell_shape(form: BinaryForm, tdim: str) -> tuple[int, ...]:
     if form.descriptor:
         return ()
     axes = dimensions(tdim) if tdim else None
-    if axes and len(axes) <= _MOST_DIMENSIONS and max(math.prod(axes), *axes) <= form.repeat:
+    if axes and len(axes) <= _MOST_DIMENSIONS and _span(axes) <= form.repeat:
         return axes[::-1]
     return () if form.repeat == 1 and form.code != "A" else (form.repeat,)
 
@@ -222,7 +227,8 @@ def _group_columns(header: Header, layout: Layout) -> Iterator[Column]:
         by_name.setdefault(name.upper(), []).append(column)
     for number, (first, *others) in enumerate(by_name.values(), 1):
         yield replace(first, number=number, addends=tuple(others))  # section 6.1.2
-    shape = layout.axes[:0:-1] or (0,)
+    shape = layout.axes[:0:-1]
+    shape = shape if shape and all(shape) else (0,)
     yield Column(
         len(by_name) + 1,
         "DATA",

@@ -20,6 +20,7 @@ from fitsstream.core.keywords import number
 _OF_AN_AXIS = r"(?:CTYPE|CRVAL|CDELT|CRPIX|CROTA|(?:PC|CD)\d\d?_)\d\d?([A-Z]?)"
 _MATRIX = r"(PC|CD)(?:(\d\d?)_(\d\d?)([A-Z]?)|0(\d\d)0(\d\d))"  # the latter is from a 1996 draft
 _SIP = r"([AB])P?_(?:(\d\d?)_(\d\d?)|DMAX)"
+_OF_A_PLATE = r"(?:CNPIX|PPO|AMD[XY])\d+|[XY]PIXELSZ|PLTRA[HMS]|PLTDEC[DMS]"
 _UNFOLLOWED = r"(?:CPDIS|CQDIS|D2IMDIS|CNPIX)\d[A-Z]?|D2IMEXT|AXISCORR"
 
 # Table 22: the pixel-list and in-cell forms of each image keyword, primary and alternate.
@@ -70,8 +71,10 @@ def checked(header: Header) -> Header:
     header.remove(lambda card: card.keyword == "CONTINUE")  # one that continues nothing
     for card in header.cards:
         keyword, value = card.keyword, card.value
-        if re.fullmatch(r"CTYPE\d+[A-Z]?", keyword):
+        if re.fullmatch(r"CTYPE\d+[A-Z]?|PLTDECSN|PLATEID", keyword):
             sound, expected = isinstance(value, str), "text"
+        elif re.fullmatch(_OF_A_PLATE, keyword):  # wcslib crashes on anything else
+            sound, expected = type(value) in (int, float) and math.isfinite(value), "a number"
         elif re.fullmatch(r"WCSAXES[A-Z]?|[AB]P?_ORDER", keyword):
             sound, expected = type(value) is int and 0 <= value <= 99, "0 to 99"
         else:

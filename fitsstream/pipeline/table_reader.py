@@ -27,6 +27,7 @@ from fitsstream.transports.spool import Spool
 _BATCH_BYTES = 2 * CHUNK  # of heap arrays in one batch, unless a single row has more
 _FEWEST_ROWS = 1024  # a batch is not cut shorter than this for being scattered
 _EMPTY_ROWS = CHUNK // 8  # in one batch: a stage may give each a number
+_EMPTY_CELL = 1024  # dear, since no bytes vouch for such cells and each is decoded to something
 _NOWHERE = np.iinfo(np.int64).max
 
 
@@ -39,7 +40,7 @@ async def stored_rows(hdu: HDUInput, schema: Schema) -> AsyncGenerator[Rows, Non
         return
     await hdu.settle()  # rows of no width are counted by the header alone
     count = row_count(hdu.layout)
-    hdu.require_room(8 * count, "numbering the empty rows")
+    hdu.require_room((8 + _EMPTY_CELL * len(schema.columns)) * count, "numbering the empty rows")
     for start in range(0, count, _EMPTY_ROWS):
         yield Rows.stored(schema, np.zeros((min(_EMPTY_ROWS, count - start), 0), np.uint8), start)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import AsyncGenerator, Callable, Collection
-from dataclasses import replace
 from functools import reduce
 from operator import or_
 
@@ -40,8 +39,6 @@ from fitsstream.stages.rewriting import (
     parsed,
     table_schema,
 )
-
-_MOST_BUILT = 16 << 20  # bytes in a batch, where narrow rows become wide ones
 
 
 def columns(*names: str, hdu: HDUNames | None = None) -> Stage:
@@ -163,15 +160,10 @@ def _rebuilt(
     async def batches() -> AsyncGenerator[Rows, None]:
         schema = Schema.of(hdu.header, hdu.layout)
         async for rows in hdu.own(read_rows(hdu, schema, arrays=arrays, decoding=decoding)):
-            if len(rows) <= most:
-                yield build(rows)
-                continue
-            for at in range(0, len(rows), most):
-                part = replace(rows.take(slice(at, at + most)), start=rows.start + at)
-                yield build(part.compacted())
+            for part in rows.parts(width):
+                yield build(part)
 
-    hdu.require_room(header["NAXIS1"], "a row of the result")
-    most = max(1, _MOST_BUILT // max(1, header["NAXIS1"]))
+    hdu.require_room(width := header["NAXIS1"], "a row of the result")
     count = None if hdu.head.provisional else row_count(hdu.layout)
     return hdu.own(write_table(header, hdu.own(batches()), hdu.limits, count))
 

@@ -75,15 +75,18 @@ async def _convert(hdu: HDUInput) -> Events:
 
 
 async def _rows(hdu: HDUInput, old: Schema, new: Schema) -> AsyncGenerator[Rows, None]:
-    async for rows in hdu.own(stored_rows(hdu, old)):
-        batch = Batch(rows, Decoding(warn=hdu.warn))
-        fields: list[Values | tuple[Rows, Column]] = [
-            batch.column(column.number - 1)
-            if column.addends is not None or (old.kind is Kind.TABLE and not _is_plain_text(column))
-            else (rows, column)
-            for column in old.columns
-        ]
-        yield encode_rows(new, fields)
+    hdu.require_room(new.width, "a row of the result")  # ASCII fields may overlap
+    async for arrived in hdu.own(stored_rows(hdu, old)):
+        for rows in arrived.parts(new.width):
+            batch = Batch(rows, Decoding(warn=hdu.warn))
+            fields: list[Values | tuple[Rows, Column]] = [
+                batch.column(column.number - 1)
+                if column.addends is not None
+                or (old.kind is Kind.TABLE and not _is_plain_text(column))
+                else (rows, column)
+                for column in old.columns
+            ]
+            yield encode_rows(new, fields)
 
 
 def _is_plain_text(column: Column) -> bool:

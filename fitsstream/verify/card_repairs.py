@@ -126,7 +126,7 @@ def _quotes(card: Card, layout: Layout) -> Mended | None:
         return None
     if expected is Type.TEXT and not re.match(_HAS_A_SYNTAX, card.keyword):
         return rewritten(card, _spelling(card)), "quotes added"
-    if isinstance(card.value, str) and expected is not Type.LOGICAL:
+    if isinstance(card.value, str) and expected is not Type.LOGICAL and len(card.value) <= 70:
         inner = parse_field(card.value)
         if expected.admits(inner.value) and "/" not in card.value and not inner.quirk:
             return rewritten(card, inner.value), "quotes taken off the number"

@@ -10,200 +10,44 @@ from fitsstream.core.tform import ascii_form, binary_form
 from tests import tapes
 from tests.support import extension, primary
 
+
+def _words(text):
+    return text.split()
+
+
 WHOLE = [0, 0, 1, 1, 2, 3, 4, 7, 8, 16, 32, 64, -1, -32, -64, 999, 1000, 32768, 10**6, 2**28]
-WHOLE += [
-    2**31 - 1,
-    2**31,
-    -(2**31),
-    2**32,
-    2**40,
-    2**62,
-    2**63 - 1,
-    2**63,
-    -(2**63),
-    2**64,
-    10**60,
-]
-REAL = ["0.0", "-0.0", "0.5", "2.0", "-1.5", "1E308", "-1E308", "1E999", "1E-320", "1D30", "1E-9"]
-ODD = [
-    "",
-    "T",
-    "F",
-    "(1,2)",
-    "(1E999,0)",
-    "''",
-    "'",
-    "NaN",
-    "1 2",
-    "'a&'",
-    "'\xe9'",
-    "'\0'",
-    "'\xb2'",
-]
-WORDS = [
-    "IMAGE",
-    "TABLE",
-    "BINTABLE",
-    "A3DTABLE",
-    "IUEIMAGE",
-    "X",
-    "Y",
-    "V",
-    "S",
-    "DATA",
-    "1",
-    "RICE_1",
-    "GZIP_1",
-    "GZIP_2",
-    "PLIO_1",
-    "HCOMPRESS_1",
-    "NOCOMPRESS",
-    "BLOCKSIZE",
-    "BYTEPIX",
-    "SCALE",
-    "SMOOTH",
-    "NO_DITHER",
-    "SUBTRACTIVE_DITHER_1",
-    "ZSCALE",
-    "ZZERO",
-    "ZBLANK",
-    "COMPRESSED_DATA",
-    "UNCOMPRESSED_DATA",
-    "GZIP_COMPRESSED_DATA",
-    "RA---SIN",
-    "DEC--TAN-SIP",
-    "GLON-CAR",
-    "2020-13-45",
-    "31/02/99",
-    "0000-00-00T25:61:61",
-    "m**(1/0)",
-    "10**999m",
-]
-KEYWORDS = [
-    "BITPIX",
-    "NAXIS",
-    "NAXIS#",
-    "PCOUNT",
-    "GCOUNT",
-    "GROUPS",
-    "THEAP",
-    "TFIELDS",
-    "BSCALE",
-    "BZERO",
-    "BLANK",
-    "EXTNAME",
-    "EXTVER",
-    "INHERIT",
-    "DATAMIN",
-    "DATAMAX",
-    "CHECKSUM",
-    "DATASUM",
-    "DATE-OBS",
-    "CONTINUE",
-    "END",
-    "BUNIT",
-    "GAIN",
-    "XTENSION",
-]
-COLUMN_KEYWORDS = [
-    "TFORM#",
-    "TFORM#",
-    "TDISP#",
-    "TDISP#",
-    "TDIM#",
-    "TDIM#",
-    "TSCAL#",
-    "TZERO#",
-    "TNULL#",
-    "TBCOL#",
-    "TTYPE#",
-    "TUNIT#",
-    "TLMIN#",
-    "TLMAX#",
-    "TDMIN#",
-    "TDBIN#",
-    "TCRPX#",
-    "TCDLT#",
-    "TCRVL#",
-    "TCTYP#",
-    "PSCAL#",
-    "PZERO#",
-    "PTYPE#",
-    "TIMEZERO",
-    "NAXIS1",
-    "NAXIS2",
-]
-IMAGE_KEYWORDS = [
-    "CRPIX#",
-    "CRVAL#",
-    "CDELT#",
-    "CTYPE#",
-    "CUNIT#",
-    "CROTA#",
-    "CD#_#",
-    "PC#_#",
-    "PV#_#",
-    "LTV#",
-    "LTM#_#",
-    "WCSAXES",
-    "A_ORDER",
-    "A_#_#",
-    "A_999_#",
-    "B_#_999",
-    "CNPIX#",
-    "LONPOLE",
-    "BSCALE",
-    "BZERO",
-    "BLANK",
-    "NAXIS#",
-]
-TILE_KEYWORDS = [
-    "ZIMAGE",
-    "ZTABLE",
-    "ZBITPIX",
-    "ZNAXIS",
-    "ZNAXIS#",
-    "ZTILE#",
-    "ZCMPTYPE",
-    "ZNAME#",
-    "ZVAL#",
-    "ZQUANTIZ",
-    "ZDITHER0",
-    "ZSCALE",
-    "ZZERO",
-    "ZBLANK",
-    "ZTILELEN",
-    "ZFORM#",
-    "ZCTYP#",
-    "ZPCOUNT",
-    "ZGCOUNT",
-    "ZTHEAP",
-    "ZTENSION",
-    "ZSIMPLE",
-    "ZHECKSUM",
-    "ZDATASUM",
-    "TFORM#",
-    "TTYPE#",
-    "TSCAL#",
-    "TZERO#",
-    "TDIM#",
-    "TNULL#",
-]
-FIELDS = [
-    "1E999",
-    "-",
-    "+.",
-    "1D+5",
-    "1.5-300",
-    "9" * 22,
-    "1 2",
-    "NaN",
-    "inf",
-    "1_0",
-    "E5",
-    "\0",
-    ".",
-]
+WHOLE += [2**31 - 1, 2**31, -(2**31), 2**32, 2**40, 2**62, 2**63 - 1, 2**63, -(2**63), 2**64]
+WHOLE += [10**60]
+REAL = _words("0.0 -0.0 0.5 2.0 -1.5 1E308 -1E308 1E999 1E-320 1D30 1E-9")
+ODD = ["", "1 2", *_words("T F (1,2) (1E999,0) '' ' NaN 'a&' '\xe9' '\0' '\xb2'")]
+FIELDS = ["9" * 22, "1 2", *_words("1E999 - +. 1D+5 1.5-300 NaN inf 1_0 E5 \0 .")]
+WORDS = _words(
+    "IMAGE TABLE BINTABLE A3DTABLE IUEIMAGE X Y V S DATA 1 RICE_1 GZIP_1 GZIP_2 PLIO_1 "
+    "HCOMPRESS_1 NOCOMPRESS BLOCKSIZE BYTEPIX SCALE SMOOTH NO_DITHER SUBTRACTIVE_DITHER_1 ZSCALE "
+    "ZZERO ZBLANK BLANK COMPRESSED_DATA UNCOMPRESSED_DATA GZIP_COMPRESSED_DATA RA---SIN "
+    "DEC--TAN-SIP GLON-CAR 2020-13-45 31/02/99 0000-00-00T25:61:61 m**(1/0) 10**999m"
+)
+KEYWORDS = _words(
+    "BITPIX NAXIS NAXIS# PCOUNT GCOUNT GROUPS THEAP TFIELDS BSCALE BZERO BLANK EXTNAME EXTVER "
+    "INHERIT DATAMIN DATAMAX CHECKSUM DATASUM DATE-OBS CONTINUE END BUNIT GAIN XTENSION"
+)
+COLUMN_KEYWORDS = _words(
+    "TFORM# TFORM# TDISP# TDISP# TDIM# TDIM# TSCAL# TZERO# TNULL# TBCOL# TTYPE# TUNIT# TLMIN# "
+    "TLMAX# TDMIN# TDBIN# TCRPX# TCDLT# TCRVL# TCTYP# PSCAL# PZERO# PTYPE# TIMEZERO NAXIS1 NAXIS2"
+)
+IMAGE_KEYWORDS = _words(
+    "CRPIX# CRVAL# CDELT# CTYPE# CUNIT# CROTA# CD#_# PC#_# PV#_# LTV# LTM#_# WCSAXES A_ORDER "
+    "A_#_# A_999_# B_#_999 CNPIX# LONPOLE BSCALE BZERO BLANK NAXIS#"
+)
+TILE_KEYWORDS = _words(
+    "ZIMAGE ZTABLE ZBITPIX ZNAXIS ZNAXIS# ZTILE# ZCMPTYPE ZNAME# ZVAL# ZQUANTIZ ZDITHER0 ZSCALE "
+    "ZZERO ZBLANK ZTILELEN ZFORM# ZCTYP# ZPCOUNT ZGCOUNT ZTHEAP ZTENSION ZSIMPLE ZHECKSUM "
+    "ZDATASUM TFORM# TTYPE# TSCAL# TZERO# TDIM# TNULL#"
+)
+SKY_KEYWORDS = _words(
+    "CNPIX# PPO# AMDX# AMDY# XPIXELSZ PLTRAH PLTDECSN PLTDECD PLATEID WAT#_001 CQDIS# DQ# DVERR "
+    "PS#_# PROJP# RADESYS EQUINOX MJD-OBS DATE-OBS OBSGEO-X B_ORDER AP_ORDER CPDIS# D2IMEXT"
+)
 
 
 def number(rng):
@@ -302,6 +146,15 @@ def _data_start(data):
 
 def descriptor(rng, data):
     return word(rng, data, _data_start(data), rng.choice([32, 200, 600]))
+
+
+def code(rng, data):
+    """Change bytes among the compressed tiles, which C libraries decode."""
+    start = _data_start(data)
+    for _ in range(rng.randint(1, 4)):
+        at = start + rng.randrange(len(data[start:].rstrip(b"\0")) or 1)
+        data = _put(data, at, rng.choice([b"\0" * 9, b"\xff", b"\x7f", rng.randbytes(1)]))
+    return data
 
 
 def real(rng, data):
@@ -404,15 +257,8 @@ def reel(rng, frames):
     return raw(rng, image) if rng.random() < 0.1 else image
 
 
-TOKENS = [
-    *"()[],:;=*?-+#$'\".!~ \n\0\xe9\xb2\u0663",
-    "",
-    "9" * 5000,
-    "1e999",
-    "nan",
-    "inf",
-    "(" * 300,
-]
+TOKENS = [*"()[],:;=*?-+#$'\".!~ \n\0\xe9\xb2\u0663", "", "1e999", "nan", "inf"]
+TOKENS += ["9" * 5000, "(" * 300]
 
 
 def text(rng, given):

@@ -103,7 +103,7 @@ def files():
 
 @cache
 def tiles():
-    from tests.tiles import CODECS, astropy_tiles, lacks, sky
+    from tests.tiles import CODECS, astropy_tiles, lacks, sky, with_cards
 
     made = [tiled_table(), tiled_table(), *(piped(each, compress()) for each in images()[:2])]
     for codec in (codec for codec in CODECS if not lacks(codec)):
@@ -111,7 +111,10 @@ def tiles():
         made.append(astropy_tiles(sky((16, 12), "i2"), **options))
         if codec != "PLIO_1":
             made.append(astropy_tiles(sky((16, 12), "f4"), quantize_method=2, **options))
-    return made
+    # Without these columns, the keywords of the same names apply.
+    made.append(made[-1].replace(b"'ZSCALE", b"'XSCALE").replace(b"'ZZERO", b"'XZERO"))
+    blanks = primary(axes=(8, 8), bitpix=16, data=bytes(128), BLANK=0)
+    return [*made, with_cards(piped(blanks, compress()), ZBLANK=0)]
 
 
 @cache

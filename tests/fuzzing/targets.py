@@ -18,7 +18,7 @@ from tests.support import ragged
 MOST_OUTPUT = 4 << 20
 # Tiles, histograms and columns of a given format rightly grow as far as the row limit. All else
 # runs under the default, which is over the memory cap, so trusting a header is a finding.
-GROWING = ("bin", "compress", "decompress")
+GROWING = ("bin", "compress")
 LIMITS = fs.Limits(spool=32 << 20)
 TIGHT = fs.Limits(spool=32 << 20, row=8 << 20)
 
@@ -80,6 +80,7 @@ def decode(data, whole, limits=LIMITS):
 
 def apply(data, *calls):
     grows = any(name in GROWING or "format" in options for name, _, options in calls)
+    grows |= b"ZIMAGE" in data or b"ZTABLE" in data
     pipeline = fs.read(data, limits=TIGHT if grows else LIMITS)
     for name, arguments, options in calls:
         pipeline |= getattr(stages, name)(*arguments, **options)
@@ -195,10 +196,11 @@ def heap(rng):
 
 
 def tiles(rng):
-    data = _tiles(rng)
+    data = _tiles(rng) if rng.random() < 0.6 else mutate.code(rng, rng.choice(seeds.tiles()))
     if rng.random() < 0.3:
         return Case(decode, data, (False, TIGHT))
-    return Case(apply, data, (call("decompress"),))
+    chosen = [call("decompress")] * 4 + [call("cutout", "2:5,9:3:2"), call("where", "X > 1")]
+    return Case(apply, data, (rng.choice(chosen),))
 
 
 def expressions(rng):
@@ -233,6 +235,11 @@ def table_stages(rng):
 def image_stages(rng):
     data = mutate.damaged(rng, rng.choice(seeds.images()), mutate.IMAGE_KEYWORDS)
     return rng.choice([_decoding(rng, data), *[Case(apply, data, (rng.choice(IMAGE_CALLS),))] * 5])
+
+
+def sky(rng):
+    data = mutate.damaged(rng, seeds.images()[0], mutate.IMAGE_KEYWORDS + mutate.SKY_KEYWORDS)
+    return Case(apply, data, (call("cutout", sky="10,20,0.02"),))
 
 
 def verify(rng):
@@ -290,5 +297,5 @@ def aips(rng):
 
 
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
-_ALL += [shapes, image_stages, verify, arguments, extended_names, tape, aips]
+_ALL += [shapes, image_stages, sky, verify, arguments, extended_names, tape, aips]
 TARGETS = {target.__name__: target for target in _ALL}

@@ -9,11 +9,13 @@ import pytest
 
 import fitsstream as fs
 from fitsstream import stages
+from fitsstream.data.display import cell_texts
 from fitsstream.interop.cfitsio import translate
 from tests.arrays import heap_table, read_all
 from tests.fuzzing import seeds
 from tests.fuzzing.mutations import continued
 from tests.support import cli, extension, headers_of, piped, primary
+from tests.tiles import with_cards
 from tests.verification import ascii_table, codes, table
 
 LONG = "9" * 5000
@@ -143,7 +145,8 @@ def test_an_ascii_integer_after_thousands_of_zeros():
 
 
 def test_rows_of_no_width_come_in_batches():
-    data, stage = rowless("0J", 0, count=10**7), stages.where("#row > 9999998")
+    data = primary() + extension("BINTABLE", axes=(0, 10**7), TFIELDS=0)
+    stage = stages.where("#row > 9999998")
     with within(30):
         assert headers_of(piped(data, stage))[1]["NAXIS2"] == 2
 
@@ -157,13 +160,15 @@ def test_a_computed_row_is_under_the_row_limit():
 
 def test_narrow_rows_that_become_wide_are_built_a_few_at_a_time(monkeypatch):
     data = heap_table([(1, n) for n in range(9)], bytes(range(9)))
-    monkeypatch.setattr("fitsstream.stages.column_edits._MOST_BUILT", 50)
+    monkeypatch.setattr("fitsstream.data.batch._MOST_BUILT", 50)
     batch = result(data, stages.compute("M=#row + sum(V)"))
     assert batch["M"].tolist() == list(range(1, 18, 2))
     assert (batch["V"].tolist(), batch["N"].tolist()) == ([[n] for n in range(9)], list(range(9)))
     data = table("B", [b"a"] * 9)
     with (fs.read(data) | stages.compute("M=#row")).events() as events:
         assert [len(each.data) for each in events if isinstance(each, fs.DataEvent)] == [45, 36]
+    with (fs.read(ascii_table("I1", [b"7"] * 20)) | stages.to_bintable()).events() as events:
+        assert [len(each.data) for each in events if isinstance(each, fs.DataEvent)] == [48, 32]
 
 
 def test_binning_values_that_overflow():
@@ -192,11 +197,17 @@ def test_sip_terms_of_absurd_order_are_left_alone():
 
 
 @pytest.mark.parametrize(
-    ("keyword", "value"), [("CTYPE1", 1.5), ("A_ORDER", 10**6), ("WCSAXES", 2**31)]
+    ("keyword", "value"),
+    [("CTYPE1", 1.5), ("A_ORDER", 10**6), ("WCSAXES", 2**31), ("CNPIX1", "a"), ("PLTDECSN", 5)],
 )
 def test_keywords_that_wcslib_would_trust(keyword, value):
-    with pytest.raises(fs.StageError, match=f"its {keyword} is {value}, expected"):
+    with pytest.raises(fs.StageError, match=f"its {keyword} is {value!r}, expected"):
         piped(sky_image(**{keyword: value}), stages.cutout(sky="10,20,0.02"))
+
+
+def test_a_plate_solution_with_a_nan():
+    with pytest.raises(fs.StageError, match=r"its PLTDECD is .*, expected a number"):
+        piped(sky_image("PLTDECD = NaN"), stages.cutout(sky="10,20,0.02"))
 
 
 def test_a_stray_continue_does_not_move_the_sky():
@@ -209,3 +220,36 @@ def test_sip_without_its_suffix_puts_no_remark_among_the_data():
     done = cli("pipe", "-", "-", "cutout", "--sky", "10,20,0.03", stdin=data)
     assert read_all(done.stdout)[0].tolist() == [[1, 2, 3], [13, 14, 15], [25, 26, 27]]
     assert (len(done.stdout), headers_of(done.stdout)[0]["CTYPE1"]) == (5760, "RA---TAN")
+
+
+def test_repair_leaves_the_quotes_on_a_number_too_long_for_a_card():
+    data = table("J", [bytes(4)], continued("TCRPX1", "", 70))
+    assert headers_of(piped(data, stages.repair()))[1]["TCRPX1"] == "9" * 4551
+
+
+def test_cells_of_no_width_are_not_decoded_on_the_word_of_the_header():
+    assert len(read_all(rowless("0PD", 0, count=1000))[1]["V"]) == 1000
+    with pytest.raises(fs.LimitError, match="numbering the empty rows"):
+        read_all(rowless("0PD", 0, count=10**8))
+
+
+def test_an_axis_of_no_length_does_not_excuse_the_others():
+    data = primary(axes=(0, 5, 10**30, 0), data=b"ab", GROUPS=True, PCOUNT=1, GCOUNT=2)
+    assert read_all(data)[0]["DATA"].shape == (2, 0)
+    data = table("9B", [bytes(9)], TDIM1="(0,9,9,9,9,9,9,9,9,9,9)")
+    assert read_all(data)[1]["V"].shape == (1, 9)
+
+
+def test_showing_no_rows_of_wide_text():
+    with within(30):
+        assert cell_texts(np.zeros(0, f"U{2**28}"), "") == []
+
+
+def test_tile_keywords_beyond_64_bits():
+    packed = piped(primary(axes=(4, 4), bitpix=16, data=b"\0\1" * 16), stages.compress())
+    unused = with_cards(packed, ZBLANK=7, BLANK=2**64)
+    assert result(unused, stages.decompress()).tolist() == [[1] * 4] * 4
+    with pytest.raises(fs.FormatError, match="it has nulls, and BLANK does not fit int16"):
+        piped(with_cards(packed, ZBLANK=1, BLANK=2**64), stages.decompress())
+    scaled = with_cards(packed, ZBITPIX=-64, ZSCALE=2**64)
+    assert result(scaled, stages.decompress()).tolist() == [[2.0**64] * 4] * 4

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -131,7 +132,10 @@ class ImageDecoder:
         nulls = None if self._blank is None or null in (None, self._blank) else values == null
         if self._offset:
             values = values.astype(np.int64) - self._offset
-        if nulls is not None:
+        if nulls is not None and nulls.any():
+            limits = np.iinfo(self._dtype)
+            if not limits.min <= (self._blank or 0) <= limits.max:
+                raise FormatError(f"it has nulls, and BLANK does not fit {self._dtype.name}")
             values = np.where(nulls, self._blank or 0, values.astype(np.int64))
         if values.itemsize > self._dtype.itemsize:
             limits = np.iinfo(self._dtype)
@@ -144,7 +148,7 @@ class ImageDecoder:
     def _floats(
         self, steps: Array, tile: Tile, scale: float, zero: float, null: int | None
     ) -> Array:
-        if not np.isfinite([scale, zero]).all():
+        if not (math.isfinite(scale) and math.isfinite(zero)):
             raise FormatError(f"its ZSCALE is {scale} and its ZZERO {zero}")
         dithered = self._quantized and self._method.startswith("SUBTRACTIVE")
         offsets = quantizing.dither(self._seed, tile.number, tile.size) if dithered else None
