@@ -116,6 +116,11 @@ def test_fused_stages_give_the_same_bytes_as_one_at_a_time(links, name):
     assert sum(compare(links, name, seed) for seed in range(6))
 
 
+def test_a_stage_that_arrives_at_the_final_header_it_was_given():
+    data = piped(inputs()[0], stage_of(("checksum",)))
+    assert piped(data, stage_of(("repair",)), stage_of(("checksum",))) == data
+
+
 @pytest.mark.parametrize("cards", range(26, 32))
 def test_an_edit_after_a_late_card_when_the_header_is_nearly_full(cards):
     data = saved(fits.PrimaryHDU(np.array([1, np.nan])))

@@ -7,6 +7,7 @@ from typing import Protocol, TypeAlias
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, HeaderEvent
+from fitsstream.core.header import Header
 from fitsstream.core.limits import Limits
 from fitsstream.pipeline.context import Context
 
@@ -17,7 +18,7 @@ Skip: TypeAlias = Callable[[HeaderEvent, int | None], None]
 class Place:
     """Where a stream has got to, for messages; and its latest headers, for `supervision`."""
 
-    __slots__ = ("final", "hdu", "header", "offset", "source")
+    __slots__ = ("final", "final_header", "hdu", "header", "offset", "source")
 
     def __init__(self) -> None:
         self.source: str | None = None
@@ -25,6 +26,7 @@ class Place:
         self.offset: int | None = None
         self.header = b""
         self.final = b""
+        self.final_header: Header | None = None
 
 
 class EventStream:

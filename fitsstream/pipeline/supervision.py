@@ -41,6 +41,7 @@ def _track(event: Event, place: Place) -> None:
         place.hdu, place.offset = event.index, event.offset
         place.header, place.final = event.header.to_bytes(), b""
     elif type(event) is HDUEnd:
+        place.final_header = event.header
         place.final = b"" if event.header is None else event.header.to_bytes()
     elif type(event) is FileStart:
         place.source, place.hdu, place.offset = event.name, None, None
@@ -87,7 +88,8 @@ def _end_of_edited(
 ) -> HDUEnd:
     if end.header is not None:
         final = end.header
-        if final.to_bytes() == given.final:
+        # Only if it was passed on: one that the stage made has the edit, though it may be equal.
+        if final is given.final_header and final.to_bytes() == given.final:
             final = _rebase(Header.from_bytes(place.header), Header.from_bytes(original), final)
         _keep_checksum(final, given.final or original)
         head, end = replace(head, header=final), replace(end, header=final)
