@@ -245,12 +245,17 @@ def _strings(values: Array) -> Array:
 
 def _text_field(values: Array, column: Column) -> Array:
     strings, width = _strings(values), column.shape[-1]
-    if (long := strings[np.strings.str_len(strings) > width]).size:
+    lengths = np.strings.str_len(strings)
+    if (long := strings[lengths > width]).size:
         raise StageError(f"{str(long[0])!r} is longer than the column's {width} characters")
-    codes = strings.astype(f"U{max(width, 1)}", order="C").reshape(len(strings), -1).view(np.uint32)
+    # Padding comes last: to cast to a width, numpy takes a buffer of thousands of that width.
+    used = int(lengths.max(initial=0))
+    codes = strings.astype(f"U{max(used, 1)}", order="C").reshape(-1, 1).view(np.uint32)
     if (bad := codes[(codes > 126) | ((codes < 32) & (codes != 0))]).size:
         require_ascii(chr(bad[0]), "its text")
-    field = codes[:, : math.prod(column.shape)].astype(np.uint8)
+    cells = np.zeros((len(codes), width), np.uint8)
+    cells[:, :used] = codes[:, :used]
+    field = cells.reshape(len(strings), math.prod(column.shape))
     return np.maximum(field, 32) if isinstance(column.form, AsciiForm) else field
 
 

@@ -43,6 +43,8 @@ class ExtendedName:
 
 def translate(name: str) -> ExtendedName:
     """Raises UsageError, with the form's name, for a form that is not supported."""
+    if "\0" in name:
+        raise UsageError(f"{name!r}: a name cannot hold a NUL character")
     path, groups = _split(name)
     hdu, alone = None, False
     if not os.path.exists(path) and (plus := re.fullmatch(r"(.+)\+(\d+)", path)):

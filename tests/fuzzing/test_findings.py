@@ -253,3 +253,15 @@ def test_tile_keywords_beyond_64_bits():
         piped(with_cards(packed, ZBLANK=1, BLANK=2**64), stages.decompress())
     scaled = with_cards(packed, ZBITPIX=-64, ZSCALE=2**64)
     assert result(scaled, stages.decompress()).tolist() == [[2.0**64] * 4] * 4
+
+
+def test_a_nul_in_an_extended_name():
+    with pytest.raises(fs.StageError, match="cannot hold a NUL"):
+        translate("a\0.fits[1][gtifilter()]")
+
+
+def test_short_text_in_a_very_wide_field():
+    data, stage = seeds.heap_table(), stages.compute("N=S", format="1000000A")
+    with within(60):
+        out = piped(data, stage)
+    assert out.count(b"text" + bytes(999_996)) == 4
