@@ -101,7 +101,8 @@ class ChainCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         widths = _option_widths(self, ctx)
         wanted = sum(isinstance(param, click.Argument) for param in self.params)
-        words, own, arguments, chain = list(args), [], [], []
+        words, own, chain = list(args), [], []
+        arguments: list[str] = []
         previous = None
         if words[:1] and words[0] in STAGE_NAMES and words[1:] in (["--help"], ["-h"]):
             wanted = 0

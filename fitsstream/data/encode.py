@@ -41,7 +41,11 @@ def as_values(given: Any) -> Values:
         return values
     if all(map(str.__instancecheck__, values.flat)):
         return values.astype(np.dtypes.StringDType())
-    return Ragged.from_arrays(values)
+    ragged = Ragged.from_arrays(values)
+    if ragged.values.dtype.kind == "U":  # astropy gives variable-length text letter by letter
+        letters = Ragged(np.where(ragged.values == "", " ", ragged.values), ragged.offsets)
+        return np.array(list(map("".join, letters.tolist())), np.dtypes.StringDType())
+    return ragged
 
 
 def named_columns(batch: Any) -> list[tuple[str, Values]]:

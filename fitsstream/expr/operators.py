@@ -19,7 +19,8 @@ _INTEGER, _LOGICAL = ("integer",), ("logical",)
 
 def require_alike(left: Value, right: Value) -> None:
     if left.kind != right.kind and not (left.kind in NUMBER and right.kind in NUMBER):
-        raise StageError(f"{left.kind} and {right.kind} do not go together")
+        hint = "; join two tests with && or ||" * ("logical" in (left.kind, right.kind))
+        raise StageError(f"{left.kind} and {right.kind} do not go together{hint}")
 
 
 def unsigned_too(left: Array, right: Array) -> tuple[Array, Array]:

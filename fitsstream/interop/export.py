@@ -143,7 +143,7 @@ class _Export:
         more = f" and {self._count - _LISTED} more" * (self._count > _LISTED)
         return StageError(
             f"only one table can be exported, and there are {self._count}: "
-            f"{', '.join(self._tables)}{more}; choose with select, or join them with concat",
+            f"{', '.join(self._tables)}{more}; choose with select, or concat like ones",
             source=self._source,
         )
 

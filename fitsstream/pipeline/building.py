@@ -14,7 +14,7 @@ import numpy as np
 from fitsstream.core.errors import StageError, UsageError
 from fitsstream.core.events import FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import declare_long_strings, is_structural
+from fitsstream.core.keywords import declare_long_strings, integer, is_structural, text
 from fitsstream.core.roles import as_primary, empty_primary
 from fitsstream.data.batch import Batch, Rows
 from fitsstream.data.encode import (
@@ -22,11 +22,12 @@ from fitsstream.data.encode import (
     encode_rows,
     named_columns,
     require_exact,
+    set_column_cards,
     table_header,
 )
 from fitsstream.data.images import Slab, image_header
 from fitsstream.data.scaling import Scaling
-from fitsstream.data.schema import Schema
+from fitsstream.data.schema import MAX_COLUMNS, Schema
 from fitsstream.pipeline.containers import offers_arrow
 from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.hdu_input import stored_events
@@ -130,7 +131,17 @@ class _Built:
         yield FileEnd()
 
 
+def _given_null(hdu: Image | Table, keyword: str, scaling: Scaling | None) -> int | None:
+    """A given header's null value, for integers that come unmasked and so still hold it."""
+    null = integer(Header(hdu.header or ()), keyword)
+    if null is None or scaling is None or scaling.stored.kind not in "iu":
+        return None
+    return null if np.iinfo(scaling.stored).min <= null <= np.iinfo(scaling.stored).max else None
+
+
 def _is_whole(data: object) -> bool:
+    if isinstance(data, list | tuple) and data and isinstance(data[0], list | tuple | int | float):
+        return True  # nested lists are one array
     return isinstance(data, np.ndarray | Slab) or hasattr(data, "keys") or offers_arrow(data)
 
 
@@ -154,6 +165,18 @@ async def _pieces(data: Any, context: Context) -> AsyncGenerator[Any, None]:
         raise UsageError(f"expected arrays or an iterable of them, got {type(data).__name__}")
 
 
+def _unit_of(values: Any) -> str:
+    """The unit of an astropy Quantity or Column; empty for anything else."""
+    return _spelled_unit(getattr(values, "unit", None) or "")
+
+
+def _spelled_unit(unit: Any) -> str:
+    try:
+        return unit if isinstance(unit, str) else str(unit.to_string("fits"))
+    except (AttributeError, ValueError):  # the standard has no spelling for it
+        return str(unit)
+
+
 def _described(header: Header, hdu: Image | Table) -> Header:
     if hdu.name:
         header["EXTNAME"] = hdu.name
@@ -165,11 +188,16 @@ async def _image(image: Image, slabs: AsyncGenerator[Any, None]) -> Events:
     shape, length = image.shape, 0
     async for slab in slabs:
         array = np.atleast_1d(slab.data if isinstance(slab, Slab) else slab)
+        unit, array = _unit_of(array), array if hasattr(array, "mask") else np.asarray(array)
         if header is None or scaling is None or shape is None:
             shape = shape or (array.shape if _is_whole(image.data) else (-1, *array.shape[1:]))
             scaling = Scaling.for_type(array.dtype, nullable=hasattr(array, "mask"))
             axes = tuple(max(size, 0) for size in shape[::-1])
             header = _described(image_header(axes, scaling), image)
+            if unit:
+                header["BUNIT"] = unit
+            if scaling.null is None and (blank := _given_null(image, "BLANK", scaling)) is not None:
+                header["BLANK"] = blank
             yield HeaderEvent(header.copy(), provisional=shape[0] < 0)
         if shape[0] < 0 and (array.shape[1:] != shape[1:] or any(getattr(slab, "start", ())[1:])):
             raise StageError("slabs that do not stack along their first axis need the whole shape")
@@ -202,17 +230,34 @@ async def _of_arrays(
 ) -> Events:
     columns = [] if first is None else named_columns(first)
     own = first._rows.schema.columns if isinstance(first, Batch) else ()
-    units = {column.name: column.unit for column in own} | dict(table.units or {})
+    units = {column.name: column.unit for column in own}
+    units |= {} if own else {name: _unit_of(first[name]) for name, _ in columns}
+    spelled = {name.upper(): name for name, _ in columns}
+    formats = {spelled.get(key.upper(), key): form for key, form in (table.formats or {}).items()}
+    for key, unit in (table.units or {}).items():
+        units[key if key in units else spelled.get(key.upper(), key)] = _spelled_unit(unit)
     if first is None:
         header = _described(table_header([]), table)
     else:
-        header = _described(table_header(columns, table.formats, units), table)
+        header = _described(table_header(columns, formats, units), table)
     schema = Schema.of(header)
+    # Declared only now, since `schema` would refuse to store the value that marks nulls.
+    given = Header(table.header or ())
+    numbers = {
+        text(given, f"TTYPE{n}").upper(): n
+        for n in range(1, MAX_COLUMNS + 1)
+        if f"TTYPE{n}" in given
+    }
+    for column in schema.columns:
+        number = numbers.get(column.name.upper(), None if numbers else column.number)
+        if column.scaling is not None and column.scaling.null is None and number:
+            null = _given_null(table, f"TNULL{number}", column.scaling)
+            set_column_cards(header, column.number, {"TNULL": null})
 
     async def rows() -> AsyncGenerator[Rows, None]:
         yield encode_rows(schema, [values for _, values in columns])
         async for batch in batches:
-            yield encode_batch(schema, batch, rounded=table.formats or ())
+            yield encode_batch(schema, batch, rounded=formats)
 
     count = len(columns[0][1]) if columns and _is_whole(table.data) else None
     async with (

@@ -64,7 +64,10 @@ class HDUInput(Owner):
 
     def require_room(self, size: int, what: str) -> None:
         if size > self.limits.row:
-            raise LimitError(f"{what} takes {size} bytes, over the row limit of {self.limits.row}")
+            raise LimitError(
+                f"{what} takes {size} bytes, over the row limit of {self.limits.row} "
+                "(--limit row=SIZE)"
+            )
 
     def skip(self, to: int | None = None) -> None:
         """Advise the source that the bytes before `to`, or all that remain, are not wanted."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, HeaderEvent
@@ -48,6 +48,11 @@ class Opening(Generic[A, B]):
     async def __aexit__(self, *exception: Any) -> bool | None:
         assert self._manager is not None
         return await self._manager.__aexit__(*exception)
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("enter it first, so that it can be closed: with ... as items")
+
+    __aiter__ = __iter__
 
     def __enter__(self) -> B:
         if self._pipeline._needs_loop:

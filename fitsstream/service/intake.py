@@ -287,6 +287,8 @@ class Intake:
             receipt = replace(self._receipt(arrival, "stored"), name=name, stored_sha256=stored)
             if settled := self._site.folder.store(self._output or arrival.part, receipt):
                 return settled
+        if self._site.folder.path_of(name).is_dir():
+            raise Refusal(409, f"{name} is a folder; give a name in it")
         raise Refusal(409, f"{name} exists, with other bytes")
 
     def _names(self, sha256: str) -> list[str]:

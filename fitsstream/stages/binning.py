@@ -24,7 +24,7 @@ from fitsstream.pipeline.hdu_input import HDUInput, stored_events
 from fitsstream.pipeline.stage import Stage
 from fitsstream.pipeline.stream import Events
 from fitsstream.pipeline.table_reader import stored_rows
-from fitsstream.stages.rewriting import changed, data_stage, table_schema
+from fitsstream.stages.rewriting import changed, data_stage, listed, table_schema
 
 _OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
 
@@ -46,7 +46,7 @@ def bin(
     Example:
         fitsstream pipe events.fits image.fits bin --step 8 X,Y
     """
-    parsed = [_axis(item.strip(), step) for each in axes for item in each.split(",")]
+    parsed = [_axis(item.strip(), step) for each in listed(axes, "bin") for item in each.split(",")]
     if not 1 <= len(parsed) <= 9:
         raise UsageError("bin needs from one to nine columns")
     return data_stage("bin", hdu, _bin, parsed, weight)

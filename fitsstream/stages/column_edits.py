@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import AsyncGenerator, Callable, Collection
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable
 from functools import reduce
 from operator import or_
 
@@ -17,13 +17,12 @@ from fitsstream.core.tform import ascii_form, binary_form
 from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.column_keywords import forget_values, rearranged
 from fitsstream.data.encode import (
-    Values,
     describe,
     describe_ascii,
-    encode_rows,
     finish_header,
     set_column_cards,
 )
+from fitsstream.data.rearranging import Rearrangement
 from fitsstream.data.schema import Column, Schema, row_count
 from fitsstream.expr.program import RowProgram
 from fitsstream.pipeline.hdu_input import HDUInput
@@ -36,12 +35,13 @@ from fitsstream.stages.rewriting import (
     changed,
     data_stage,
     expression_text,
+    listed,
     parsed,
     table_schema,
 )
 
 
-def columns(*names: str, hdu: HDUNames | None = None) -> Stage:
+def columns(*names: str | Iterable[str], hdu: HDUNames | None = None) -> Stage:
     """Keep, reorder, rename or remove columns.
 
     NAME keeps a column, as do a wildcard and #N, its number. -NAME removes one, and a list that
@@ -54,7 +54,12 @@ def columns(*names: str, hdu: HDUNames | None = None) -> Stage:
     Example:
         fitsstream pipe events.fits slim.fits columns 'TIME,E=ENERGY,DET*'
     """
-    items = [item.strip() for each in names for item in re.split("[,;]", each) if item.strip()]
+    items = [
+        item.strip()
+        for each in listed(names, "columns")
+        for item in re.split("[,;]", each)
+        if item.strip()
+    ]
     if not items:
         raise UsageError("columns needs a list of names")
     for item in items:
@@ -71,6 +76,7 @@ def compute(
     """Add a column, or replace the values of one.
 
     Integers are stored in 64 bits and reals in double precision, unless a format is given.
+    Integers divide to an integer, as in C: write (float) A / B for a fraction.
 
     Args:
         assignments: One or more NAME=EXPRESSION, or NAME=@FILE.
@@ -177,11 +183,7 @@ async def _columns(hdu: HDUInput, items: list[str], in_order: bool = False) -> E
     for n, (column, name) in enumerate(chosen, 1):
         if name != column.name:
             set_column_cards(header, n, {"TTYPE": name})
-    schema = finish_header(header, len(chosen))
-
-    def build(rows: Rows) -> Rows:
-        return encode_rows(schema, [(rows, column) for column, _ in chosen])
-
+    build = Rearrangement(finish_header(header, len(chosen)), [column for column, _ in chosen])
     async for event in _rebuilt(hdu, header, build, numbers, decoding=False):
         yield event
 
@@ -209,11 +211,10 @@ async def _compute(
     write(header, n, replaced.name if replaced else name, program.sample.as_column(0), tform)
     set_column_cards(header, n, {"TUNIT": unit})
     schema = finish_header(header, len(kept) + 1)
+    rearrange = Rearrangement(schema, [*kept[: n - 1], None, *kept[n - 1 :]])
 
     def build(rows: Rows) -> Rows:
-        fields: list[Values | tuple[Rows, Column]] = [(rows, column) for column in kept]
-        fields.insert(n - 1, program.values(Batch(rows, decoding)))
-        built = encode_rows(schema, fields)
+        built = rearrange(rows, program.values(Batch(rows, decoding)))
         return built.compacted() if replaced and replaced.in_heap else built
 
     async for event in _rebuilt(hdu, header, build):

@@ -22,7 +22,7 @@ from fitsstream.stages.selection import report_missing
 # The standard fixes the type of these, so OBJECT=3372 is text and EXTVER=two is a mistake.
 _TEXT = (
     r"DATE.*|ORIGIN|TELESCOP|INSTRUME|OBSERVER|OBJECT|AUTHOR|REFERENC|BUNIT|EXTNAME|HDUNAME"
-    r"|CREATOR|TIMESYS|(?:TTYPE|TUNIT|TDISP|TDIM|PTYPE|TCTYP|TCUNI)\d+"
+    r"|CREATOR|FILTER|TIMESYS|(?:TTYPE|TUNIT|TDISP|TDIM|PTYPE|TCTYP|TCUNI)\d+"
     r"|(?:(?:CTYPE|CUNIT|CNAME)\d+|WCSNAME|RADESYS|SPECSYS)[A-Z]?"
 )
 _NUMBERS = (
@@ -40,8 +40,8 @@ def set(
     """Set header keywords, adding those that are absent.
 
     In KEY=VALUE, numbers are numbers and T, F, true and false are logicals. Anything else is
-    text, as is a value in quotes or with a leading zero. Python can also pass a mapping or
-    keyword arguments, whose types are kept.
+    text, as are a value in quotes, digits with a leading zero, and the value of a keyword such as
+    OBJECT or FILTER. Python can also pass a mapping or keyword arguments, whose types are kept.
 
     Args:
         assignments: One or more KEY=VALUE.
@@ -76,7 +76,8 @@ def unset(*keywords: str, hdu: HDUNames = 0) -> Stage:
     """Remove header keywords, every card of each.
 
     Args:
-        keywords: Keywords with commas between. Wildcards (* and ?) spare structural keywords.
+        keywords: Keywords with commas between; absent ones are passed over. Wildcards (* and ?)
+            spare structural keywords.
         hdu: The HDUs to change; '*' is all of them. The default is the primary.
 
     Example:

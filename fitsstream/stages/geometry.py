@@ -23,7 +23,7 @@ from fitsstream.pipeline.hdu_input import HDUInput, data_events, stored_events
 from fitsstream.pipeline.image_reader import read_slabs
 from fitsstream.pipeline.stage import Stage
 from fitsstream.pipeline.stream import Events
-from fitsstream.stages.rewriting import changed, data_stage, image_axes
+from fitsstream.stages.rewriting import changed, data_stage, image_axes, require_text
 from fitsstream.transports.base import CHUNK
 
 _RANGE = r"(?:(-?\*)|(\d+)(?::(\d+))?)(?::([1-9]\d*))?"
@@ -48,10 +48,11 @@ def cutout(
     """
     refuse_long_numbers(section or sky or "", "cutout")
     if section is None and sky is not None:
-        patch = import_module("fitsstream.interop.sky").parse_sky(sky)
+        patch = import_module("fitsstream.interop.sky").parse_sky(require_text(sky, "RA,DEC,SIZE"))
         return data_stage("cutout", hdu, _cutout, patch.section)
     if section is None or sky is not None:
         raise UsageError("cutout takes either a section or --sky")
+    section = require_text(section, "a section such as '101:200,*'")
     parts = section.replace(" ", "").removeprefix("[").removesuffix("]").split(",")
     for part in parts:
         match = re.fullmatch(_RANGE, part)

@@ -56,6 +56,10 @@ async def _map(hdu: HDUInput, function: Callable[[Any], Any]) -> Events:
             return await result if inspect.isawaitable(result) else result
         except MisfitError as error:  # too late to pass this HDU on, as its data has been read
             raise StageError(f"map_batches: {error.message}; hdu= chooses the HDUs") from error
+        except Exception as error:
+            place = f"HDU {hdu.head.index} ({hdu.layout.kind})"
+            error.add_note(f"in map_batches, on {place}; hdu= chooses the HDUs")
+            raise
 
     async for event in hdu.own((_table if hdu.layout.kind in TABLES else _image)(hdu, call)):
         yield event
@@ -90,6 +94,8 @@ async def _table(hdu: HDUInput, call: Callable[[Any], Any]) -> Events:
     first = await call(batch)
     header = _header(hdu.header, old, batch, first)
     schema = Schema.of(header)
+    for name in _unmasked(old, schema):
+        hdu.warn("nulls-lost", f"{name} came back without a mask, so its nulls are numbers now")
 
     async def results() -> AsyncGenerator[Rows, None]:
         yield encode_batch(schema, first)
@@ -118,3 +124,10 @@ def _header(table: Header, old: Schema, given: Batch, result: Any) -> Header:
             header[f"TTYPE{n}"] = name
     finish_header(header, len(columns))
     return header
+
+
+def _unmasked(old: Schema, new: Schema) -> list[str]:
+    """The integer columns that had a null value, and have none now."""
+    had = {each.name for each in old.columns if each.scaling and each.scaling.null is not None}
+    integers = [each for each in new.columns if each.code in "BIJK" and each.name in had]
+    return [each.name for each in integers if each.scaling and each.scaling.null is None]

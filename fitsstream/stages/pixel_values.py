@@ -35,7 +35,8 @@ def pixels(expression: str, *, hdu: HDUNames | None = None) -> Stage:
     """Replace each pixel by an expression in X, its value, and header keywords.
 
     A real result is float32 if the image was, and otherwise float64. An integer result is int64,
-    and a logical one is uint8. Follow it with astype for another type.
+    and a logical one is uint8. Follow it with astype for another type. Integers divide to an
+    integer, as in C: write X / 7.0 for a fraction.
 
     Args:
         expression: The new value, or @FILE for an expression in a file.

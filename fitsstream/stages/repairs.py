@@ -32,9 +32,10 @@ from fitsstream.verify.rows import RowCutter
 def repair() -> Stage:
     """Mend the faults that have one safe answer, and report each change.
 
-    These are fill, trailing junk, the format and order of mandatory cards, missing PCOUNT, GCOUNT
-    or quotes, illegal bytes and keywords, prototype extension names and stale checksums. No data
-    value changes, and an HDU with none of these faults passes byte for byte.
+    These are fill, bytes after the last HDU (which are removed), the format and order of mandatory
+    cards, missing PCOUNT, GCOUNT or quotes, illegal bytes and keywords, prototype extension names
+    and stale checksums. No data value changes, and an HDU with none of these faults passes byte for
+    byte.
 
     Example:
         fitsstream pipe in.fits out.fits repair verify

@@ -8,12 +8,12 @@ tile-compressed HDU it is given what that holds; if that does not fit, the tiles
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from fitsstream.core.errors import LimitError, MisfitError, StageError
+from fitsstream.core.errors import LimitError, MisfitError, StageError, UsageError
 from fitsstream.core.events import FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.keywords import is_structural
@@ -77,8 +77,21 @@ async def image_axes(hdu: HDUInput, at_least: int = 1) -> tuple[int, ...]:
     return axes
 
 
+def require_text(given: object, what: str) -> str:
+    if not isinstance(given, str):
+        raise UsageError(f"{what} is given as text, not as {type(given).__name__}")
+    return given
+
+
+def listed(given: Iterable[str | Iterable[str]], stage: str) -> list[str]:
+    """A stage's arguments, each of which is text or a list of texts."""
+    groups = [each if isinstance(each, list | tuple) else [each] for each in given]
+    return [require_text(each, f"a name for {stage}") for group in groups for each in group]
+
+
 def expression_text(given: str) -> str:
     """The expression, or that in the file `@path`, with its syntax checked."""
+    require_text(given, "an expression (map_batches takes a function)")
     text = read_text(given[1:]) if given.startswith("@") else given
     with suppress(LimitError):  # the pipeline's own limit is known only when it runs
         check_calls(parse(text, Limits().expression))

@@ -87,7 +87,7 @@ def gti(
 
     Args:
         file: A FITS file with a table of START and STOP times. It is held in memory.
-        column: The column of times.
+        column: The column of times. The default is TIME.
         intervals: The HDU of FILE to use. The default is the first with GTI in its name.
         hdu: The tables to filter. The default is every table that has the column.
 
@@ -144,6 +144,10 @@ async def _rows(hdu: HDUInput, wanted: range) -> Events:
     count = (
         None if total is None else len(range(wanted.start, min(wanted.stop, total), wanted.step))
     )
+    if total and not count:
+        hdu.warn(
+            "no-rows", f"the table has {total} rows, so none is left; --hdu chooses the tables"
+        )
     async for event in _filtered(hdu, schema, keep, count):
         yield event
 

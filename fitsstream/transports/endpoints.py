@@ -16,6 +16,7 @@ from contextlib import (
 from importlib import import_module
 from typing import Protocol
 
+from fitsstream.core.errors import UsageError
 from fitsstream.transports import files, packing
 from fitsstream.transports.base import ByteSink, ByteSource
 from fitsstream.transports.overlap import Deferred
@@ -38,7 +39,10 @@ class _Transport(Protocol):
 
 def location(target: object) -> str | None:
     """The path or URL that `target` is, or None for an object."""
-    return os.fsdecode(target) if isinstance(target, str | os.PathLike) else None
+    path = os.fsdecode(target) if isinstance(target, str | os.PathLike) else None
+    if path is not None and "\0" in path:
+        raise UsageError("a name cannot contain a NUL character; FITS itself is passed as bytes")
+    return path
 
 
 def scheme_of(target: object) -> str | None:

@@ -58,7 +58,11 @@ def _require_bytes(chunk: object, name: str) -> Bytes:
     try:
         return memoryview(chunk).tobytes()  # type: ignore[arg-type]  # its owner may reuse it
     except TypeError:
-        hint = "; open files in binary mode" if isinstance(chunk, str) else ""
+        hint = (
+            "; open files as binary, and give paths as read(*paths)"
+            if isinstance(chunk, str)
+            else ""
+        )
         raise UsageError(f"expected bytes, got {type(chunk).__name__}{hint}", source=name) from None
 
 
@@ -176,6 +180,8 @@ async def object_source(target: Any, runtime: Runtime) -> AsyncIterator[ByteSour
         yield pipes.PipeSource(fd, name, runtime, _take_buffered(target))
     elif isinstance(target, io.TextIOBase):
         raise UsageError("the file is open as text; open it in binary mode", source=name)
+    elif hasattr(target, "colnames"):  # its `read` makes another table
+        raise UsageError("an astropy Table becomes a source as fs.build(fs.Table(table))")
     elif hasattr(target, "read"):
         file = target if is_async_source(target) else Offloaded(target, runtime)
         yield _ObjectSource(file, _read_method(target), name, await _is_seekable(target))

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
+from astropy import units
+from astropy.table import Table as AstropyTable
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
 import fitsstream as fs
 from tests.arrays import assert_same, events, read_all, saved
-from tests.support import assert_valid, astropy_open, fitsverify, headers_of, ragged
+from tests.support import assert_valid, astropy_open, corpus_bytes, fitsverify, headers_of, ragged
 
 REAL_TYPES = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"]
 
@@ -137,3 +139,27 @@ def test_what_cannot_be_stored_is_refused(batches, message):
 def test_too_few_pixels_are_refused():
     with pytest.raises(fs.StageError, match="promises 32 data bytes"):
         built(fs.Image([np.zeros(3)], shape=(2, 2)))
+
+
+@pytest.mark.parametrize(
+    "name", ["blackbox-images/varlen-bintable.fits", "astropy/chandra_time.fits"]
+)
+def test_a_table_from_astropy_keeps_its_values_and_nulls(name):
+    with astropy_open(corpus_bytes(name)) as hdus:
+        data = built(fs.Table(hdus[1].data, header=hdus[1].header))
+        nulls = {key: value for key, value in hdus[1].header.items() if key.startswith("TNULL")}
+    assert {key: value for key, value in headers_of(data)[1].items() if "TNULL" in key} == nulls
+    assert_same(read_all(data)[1], read_all(corpus_bytes(name))[1])
+
+
+def test_unmasked_integers_keep_the_null_value_of_their_header():
+    table = fs.Table({"B": [1, -9], "A": [5, -9]}, header={"TTYPE1": "A", "TNULL1": -9})
+    image, batch = read_all(built(fs.Image([[1, 2], [-9, 4]], header={"BLANK": -9}), table))
+    assert image.tolist() == [[1, 2], [None, 4]]
+    assert (batch["A"].tolist(), batch["B"].tolist()) == ([5, None], [1, -9])
+
+
+def test_astropy_units_are_written():
+    table = fs.Table(AstropyTable({"A": [1.0] * units.keV, "T": [2.0]}), units={"t": units.s})
+    image, columns = headers_of(built(fs.Image(np.eye(2) * units.Jy), table))
+    assert (image["BUNIT"], columns["TUNIT1"], columns["TUNIT2"]) == ("Jy", "keV", "s")

@@ -34,6 +34,7 @@ DATA = sample_file()
         ("K=it's a=b", "it's a=b"),
         ("K=", ""),
         ("object=3372", "3372"),
+        ("FILTER=F", "F"),
         ("ESO DET CHIP=3", 3),
         ("K=" + "long " * 40 + "end", "long " * 40 + "end"),
     ],

@@ -393,3 +393,19 @@ def test_data_stages_can_be_pickled():
         | bin("TIME")
     )
     assert piped(DATA, pickle.loads(pickle.dumps(stage))) == piped(DATA, stage)
+
+
+def test_results_that_lose_rows_or_nulls_unasked_get_a_warning():
+    def codes(stage):
+        return [(each.code, each.hdu) for each in (fs.read(DATA) | stage).run(len).warnings]
+
+    assert codes(rows("101:200")) == [("no-rows", 2)]
+    assert codes(map_batches(lambda b: {"GRADE": b["GRADE"].data}, hdu=1)) == [("nulls-lost", 1)]
+    assert codes(map_batches(lambda b: {"GRADE": b["GRADE"] + 1}, hdu=1)) == []
+
+
+def test_lists_of_names_are_taken_and_other_types_refused():
+    assert piped(DATA, columns(["TIME", "NAME"])) == piped(DATA, columns("TIME,NAME"))
+    for make in (lambda: where(len), lambda: columns(3), lambda: bin(None)):
+        with pytest.raises(fs.StageError, match="is given as text"):
+            make()

@@ -195,7 +195,8 @@ async def test_skipping_does_not_hide_a_cut(path):
         ("/", fs.TransportError, "Is a directory"),
         ("/dev/null", fs.FormatError, "empty"),
         (io.StringIO("SIMPLE"), fs.StageError, "binary mode"),
-        (["SIMPLE"], fs.StageError, "expected bytes, got str"),
+        (["a.fits"], fs.StageError, r"expected bytes, got str.*read\(\*paths\)"),
+        ("a\0b", fs.StageError, "NUL character"),
         (5, fs.StageError, "cannot read FITS from int"),
     ],
 )

@@ -32,7 +32,8 @@ def _library(codec: str, prefix: str) -> tuple[Any, Any]:
     if not getattr(getattr(imagecodecs, prefix.upper(), None), "available", False):
         raise UsageError(
             f"{codec} needs a newer imagecodecs than {imagecodecs.__version__}: "
-            "on Python 3.12 or later, pip install --upgrade 'fitsstream[tiles]' imagecodecs"
+            "those are made only for Python 3.12 and later; there, "
+            "pip install --upgrade 'fitsstream[tiles]' imagecodecs"
         )
     return getattr(imagecodecs, f"{prefix}_encode"), getattr(imagecodecs, f"{prefix}_decode")
 

@@ -64,9 +64,9 @@ class DeviceDrive(Drive):
         with os_errors(action, self.name):
             if self._runtime is not None:
                 return await self._runtime.offload(function, *args)
-            import anyio.to_thread
+            from fitsstream.transports.looped import in_thread
 
-            return await anyio.to_thread.run_sync(function, *args)
+            return await in_thread(function, *args)
 
     @property
     def at_beginning(self) -> bool:
