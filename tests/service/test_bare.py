@@ -172,9 +172,9 @@ def test_a_template_names_files_and_never_leaves_the_folder(tmp_path):
 def test_a_template_may_ask_for_packing(tmp_path):
     with receiving(tmp_path, TCP, name="{FRAME}.fits.gz") as site:
         assert deliver(site.url, A, primary()) == ASSENT
-    unpacked = {name[-9:]: gzip.decompress(data) for name, data in site.files().items()}
+    unpacked = {name: gzip.decompress(data) for name, data in site.files().items()}
     assert unpacked.pop("1.fits.gz") == A
-    assert [(name[1:], data) for name, data in unpacked.items()] == [(".fits.gz", primary())]
+    assert [(name[-8:], data) for name, data in unpacked.items()] == [(".fits.gz", primary())]
 
 
 @each_backend
