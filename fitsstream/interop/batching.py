@@ -24,6 +24,7 @@ from fitsstream.pipeline.stage import Stage
 from fitsstream.transports.endpoints import scheme_of
 from fitsstream.transports.files import unfinished_stem
 from fitsstream.transports.text import read_text
+from fitsstream.transports.workers import usable_cores
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +58,7 @@ def batch(
 
     Args:
         sources: A glob, "@FILE" for a list with one source a line, or the sources themselves.
-        workers: How many local processes; by default, one for each core.
+        workers: How many local processes; by default, one for each core that it may use.
         scheduler: Instead, the address of a Dask scheduler, or a `distributed.Client`.
         overwrite: Make every output again, instead of skipping those that exist.
         on_outcome: Called with each outcome as it comes, and the number of sources.
@@ -83,7 +84,7 @@ def batch(
     due = [pair for pair in pairs if pair not in outcomes]
     work = partial(_convert, stages or Stage(), overwrite, {"strict": strict, "limits": limits})
     if scheduler is None:
-        results = on_processes(work, due, workers or os.cpu_count() or 1)
+        results = on_processes(work, due, workers or usable_cores())
     else:
         results = on_cluster(work, due, scheduler)
     try:

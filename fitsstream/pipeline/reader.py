@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from fitsstream.core.errors import FitsError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, SpecialRecords
+from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
 from fitsstream.pipeline.containers import container_for
 from fitsstream.pipeline.context import Context
@@ -135,14 +136,17 @@ class Reader:
     async def events(self, source: ByteSource, files_before: int = 0) -> Events:
         parser = self._parser(source.name)
         parser._files = files_before  # so that messages count the files of the whole stream
-        ended = False
+        ended, offset = False, 0
         while not ended:
             events = parser.feed(b"")  # raises a fault that the last chunk held, without waiting
             unwanted = parser.skippable(self._skip_to) if self._skipping else 0
             if unwanted >= _WORTH_SEEKING and (skipped := await source.skip(unwanted)):
                 events += parser.skip(skipped)
+                offset += skipped
             elif chunk := await source.read():
                 events += parser.feed(chunk)
+                offset += len(chunk)
+                _align(source, offset, parser, events)
             else:
                 events += parser.close()
                 ended = True
@@ -181,6 +185,15 @@ class Reader:
             self._context.warn(warning)
 
 
+def _align(source: ByteSource, offset: int, parser: Parser, events: list[Event]) -> None:
+    """If a table has just begun, ask for whole rows: joining a cut one costs a copy of a chunk."""
+    head = next((each for each in events[:-3:-1] if type(each) is HeaderEvent), None)
+    if head is None or head.layout.kind not in (Kind.BINTABLE, Kind.TABLE):
+        return
+    if left := parser.skippable(head.layout.data_size):
+        source.align(offset + left, head.layout.axes[0])
+
+
 class _Metered(ByteSource):
     def __init__(self, source: ByteSource, report: Callable[[int, int | None], object]) -> None:
         self.name, self.size = source.name, source.size
@@ -201,3 +214,6 @@ class _Metered(ByteSource):
 
     async def skip(self, count: int) -> int:
         return self._count(await self._source.skip(count))
+
+    def align(self, end: int, row: int) -> None:
+        self._source.align(end, row)

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterable, Callable
 from typing import TypeAlias, TypeVar
 
 from fitsstream.pipeline.hdu_input import HDUInput
 from fitsstream.transports.base import CHUNK
-from fitsstream.transports.workers import Job, Workers
+from fitsstream.transports.workers import Job, Workers, usable_cores
 
 T = TypeVar("T")
 Task: TypeAlias = tuple[Callable[[], T], int]
 """Some work, and the bytes of pixels or rows that it holds."""
 
-BATCH_BYTES = 2 * CHUNK
+BATCH_BYTES = 4 * CHUNK
 BATCH_TILES = 2048
 _IN_FLIGHT = 16 * CHUNK
 _MOST_THREADS = 4  # beyond this, the thread that reads and writes is the limit
@@ -33,7 +32,7 @@ async def in_order(
         async for work, _ in tasks:
             yield work()
         return
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = min(usable_cores(), _MOST_THREADS)
     workers = hdu.enter(Workers(threads))
     jobs: deque[tuple[Job[T], int]] = deque()
     async for work, size in tasks:

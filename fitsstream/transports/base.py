@@ -39,6 +39,9 @@ class ByteSource(ABC):
         """Pass over at most `count` bytes without reading them, and say how many."""
         return 0
 
+    def align(self, end: int, row: int) -> None:  # noqa: B027
+        """Advice: rows of this size run up to offset `end`, and are best not cut in two."""
+
 
 class Sliced(ByteSource):
     """Another source, in pieces no larger than a subclass says."""

@@ -72,6 +72,9 @@ class ReadAhead(ByteSource):
             self._paused = False
             self._emptied.wake()
 
+    def align(self, end: int, row: int) -> None:
+        self._source.align(end, row)
+
 
 class WriteBehind(ByteSink):
     """Gathers writes while the pipeline is busy, and sends them as soon as it waits.

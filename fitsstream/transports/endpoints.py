@@ -87,13 +87,14 @@ async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncI
     """A sink that packs as the suffix of its name says, and writes behind where it can."""
     async with AsyncExitStack() as stack:
         sink = await stack.enter_async_context(_plain_sink(target, runtime, overwrite))
-        if location(target) is not None and (wrapper := packing.packing_for(sink.name)):
+        wrapper = None if location(target) is None else packing.packing_for(sink.name)
+        if wrapper:
             sink = await stack.enter_async_context(packing.packed(sink, wrapper, runtime))
         if runtime.has_loop:
             from fitsstream.transports.buffering import write_behind
 
             sink = await stack.enter_async_context(write_behind(sink, runtime))
-        elif location(target) is not None and (sink.atomic or sink.seekable):
+        elif wrapper and sink.atomic:  # a plain write takes less than handing it to a thread
             sink = stack.enter_context(closing(Deferred(sink)))
         yield sink
 

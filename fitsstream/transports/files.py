@@ -22,10 +22,20 @@ class FileSource(ByteSource):
         self.name, self.seekable, self.size = name, seekable, size
         self._file = file
         self._sizes = read_sizes()
+        self._offset = 0
+        self._rows = 0, 1
 
     async def read(self) -> Bytes:
+        size, (end, row) = next(self._sizes), self._rows
+        if self._offset + size < end and row <= size // 2:
+            size -= (self._offset + size - end) % row
         with os_errors("read", self.name):
-            return await self._file.read(next(self._sizes))
+            chunk = await self._file.read(size)
+        self._offset += len(chunk)
+        return chunk
+
+    def align(self, end: int, row: int) -> None:
+        self._rows = end, row
 
     async def skip(self, count: int) -> int:
         if not self.seekable:
@@ -36,6 +46,7 @@ class FileSource(ByteSource):
             count = max(0, min(count, await self._file.tell() - here))
             await self._file.seek(here + count)
         self._sizes = read_sizes()
+        self._offset += count
         return count
 
 

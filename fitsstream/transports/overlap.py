@@ -41,6 +41,9 @@ class Prefetch(ByteSource):
             self._coming.popleft()
         return skipped + await self._source.skip(count - skipped)
 
+    def align(self, end: int, row: int) -> None:
+        self._source.align(end, row)
+
     def close(self) -> None:
         if self._workers is not None:
             self._workers.close()

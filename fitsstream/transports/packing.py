@@ -182,6 +182,9 @@ class _Peekable(ByteSource):
     async def skip(self, count: int) -> int:
         return 0 if self.held else await self._source.skip(count)
 
+    def align(self, end: int, row: int) -> None:
+        self._source.align(end, row)
+
     async def packing(self) -> Packing | None:
         """How the coming bytes are packed. Reads only as far as it takes to tell."""
         while True:

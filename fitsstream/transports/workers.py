@@ -5,6 +5,7 @@ concurrent.futures would do, but it imports logging, which a short command would
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable
 from queue import SimpleQueue
@@ -13,6 +14,13 @@ from typing import Any, Generic, Self, TypeVar
 from fitsstream.transports.runtime import Runtime
 
 T = TypeVar("T")
+
+
+def usable_cores() -> int:
+    """A cluster's scheduler may allow a job only a few of the machine's cores."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class Job(Generic[T]):

@@ -12,7 +12,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import checksum, select, set, tap
-from tests.support import big_file, piped, ragged, sample_file
+from tests.support import big_file, extension, noise, piped, ragged, sample_file
 
 pytestmark = pytest.mark.anyio
 DATA = sample_file() + big_file(3)
@@ -203,3 +203,17 @@ async def test_skipping_does_not_hide_a_cut(path):
 async def test_what_cannot_be_read(source, error, message):
     with pytest.raises(error, match=message):
         await copied(source)
+
+
+async def test_a_file_is_read_in_whole_rows_even_after_a_seek(tmp_path):
+    rows = {"axes": (53, 400_000), "data": noise(53 * 400_000), "TFIELDS": 1, "TFORM1": "53B"}
+    (path := tmp_path / "in.fits").write_bytes(big_file(9) + extension("BINTABLE", **rows))
+    blocking, looped = [], []
+    table = fs.read(path, on_progress=lambda *done: None) | select(2)
+    (table | tap(blocking.append)).run(os.devnull)
+    await (table | tap(looped.append)).write(os.devnull)
+    for events in (blocking, looped):
+        pieces = [event for event in events if isinstance(event, fs.DataEvent)]
+        assert b"".join(each.data for each in pieces) == rows["data"]
+        # The first few were read ahead, before the header had been seen.
+        assert {each.offset % 53 for each in pieces[5:]} == {0}
