@@ -1,7 +1,7 @@
 """Running a target in a process of its own, under caps on memory and time.
 
-An input follows from its target and its number alone, so one that kills the process can be made
-again by the parent, and anyone can replay it.
+An input follows from its target and its seed alone, so one that kills the process can be made
+again by the parent, and anyone can replay it. A seed is a number, or bytes that atheris chose.
 """
 
 import faulthandler
@@ -15,12 +15,14 @@ import tempfile
 import time
 import traceback
 import warnings
+from ast import literal_eval
 from collections import Counter
 from contextlib import chdir
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import fitsstream as fs
+from tests.fuzzing.guidance import LONGEST, Steered, guided
 
 MEMORY = 512 << 20
 """Address space that a target may add. It is capped only on Linux."""
@@ -36,19 +38,20 @@ class Totals:
     findings: Counter = field(default_factory=Counter)
     """How often each kind was met."""
     examples: dict = field(default_factory=dict)
-    """For each kind, the number of its first input and the traceback."""
+    """For each kind, the seed of its first input and the traceback."""
 
-    def found(self, kind, number, details):
+    def found(self, kind, seed, details):
         self.findings[kind] += 1
-        self.examples.setdefault(kind, (number, details))
+        self.examples.setdefault(kind, (seed, details))
 
 
 class Hang(BaseException):
     """Not an Exception, so that nothing under test can swallow it."""
 
 
-def case_of(target, number):
-    return target(random.Random(f"{target.__name__} {number}"))
+def case_of(target, seed):
+    steered = isinstance(seed, bytes)
+    return target(Steered(seed) if steered else random.Random(f"{target.__name__} {seed}"))
 
 
 def _hang(*_):
@@ -88,30 +91,40 @@ def _accepted(case):
     return True
 
 
-def _work(target, numbers, seconds, current, results):
+def _work(target, seeds, seconds, drive, current, results):
     _cap()
-    totals, deadline = Totals(), time.monotonic() + seconds
-    for number in numbers:
-        current.value = number
-        case = case_of(target, number)
+    totals, began = Totals(), time.monotonic()
+
+    def attempt(seed):
+        current.value = repr((totals.inputs + 1, seed)).encode()
+        case = case_of(target, seed)
         try:
             totals.refused += not _accepted(case)
         except (Exception, Hang) as error:
-            totals.found(_kind(error), number, traceback.format_exc())
+            totals.found(_kind(error), seed, traceback.format_exc())
         totals.inputs += 1
-        if time.monotonic() > deadline:
-            break
-    results.send(totals)
+        if totals.inputs == len(seeds) or time.monotonic() > began + seconds:
+            results.send(totals)
+            os._exit(0)  # there is no other way out of atheris
+
+    if drive is not None:
+        drive(attempt)
+    for seed in seeds:
+        attempt(seed)
 
 
-def fuzz(target, numbers, seconds=float("inf")):
-    """Try these inputs until the time is up. A crash ends the run, and is its one finding."""
+def fuzz(target, seeds, seconds=float("inf"), corpus=None):
+    """Try these inputs until the time is up. A crash ends the run, and is its one finding.
+
+    With a `corpus` folder, atheris chooses as many inputs in their place.
+    """
     context = multiprocessing.get_context("fork")
-    current, (ours, theirs) = context.RawValue("q", numbers[0]), context.Pipe(duplex=False)
-    case_of(target, numbers[0])  # builds the seeds here, where they are kept
+    current, (ours, theirs) = context.RawArray("c", 5 * LONGEST), context.Pipe(duplex=False)
+    case_of(target, seeds[0])  # builds the seed files here, where they are kept
+    drive = None if corpus is None else guided(corpus, seeds[0])
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder, chdir(folder), ours:
-        arguments = (target, numbers, seconds, current, theirs)
+        arguments = (target, seeds, seconds, drive, current, theirs)
         child = context.Process(target=_work, args=arguments, daemon=True)
         child.start()
         theirs.close()
@@ -119,8 +132,11 @@ def fuzz(target, numbers, seconds=float("inf")):
             totals = ours.recv()
         except EOFError:
             child.join()
-            totals = Totals(inputs=numbers.index(current.value) + 1)
-            totals.found(f"exit status {child.exitcode}", current.value, "The process died.\n")
+            if not current.value:
+                raise SystemExit("the fuzzer did not start") from None
+            count, seed = literal_eval(current.value.decode())
+            totals = Totals(inputs=count)
+            totals.found(f"exit status {child.exitcode}", seed, "The process died.\n")
         child.join()
     totals.seconds = time.monotonic() - began
     return totals

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pytest
 
@@ -32,7 +33,7 @@ def run(*arguments):
 
 
 def test_a_short_run_finds_nothing(tmp_path):
-    done = run("-m", "tests.fuzzing", "--seed", 0, "--inputs", 80, "--save", tmp_path)
+    done = run("-m", "tests.fuzzing", "--blind", "--seed", 0, "--inputs", 80, "--save", tmp_path)
     details = "".join(path.read_text() for path in tmp_path.glob("*.txt"))
     assert done.returncode == 0, done.stdout + done.stderr + details
     rows = {name: rest for name, *rest in map(str.split, done.stdout.splitlines()[2:-1])}
@@ -56,7 +57,22 @@ def test_a_short_run_finds_nothing(tmp_path):
     ],
 )
 def test_a_failure_is_reported_and_saved(action, kind, tmp_path):
-    options = ("--seed", 7, "--inputs", 1, "--save", tmp_path)
+    options = ("--blind", "--seed", 7, "--inputs", 1, "--save", tmp_path)
     done = run("-c", SABOTAGE.format(action), "sabotaged", *options)
     assert done.returncode == 1 and f"1 x {kind}" in done.stdout, done.stderr
     assert (tmp_path / "sabotaged-7.bin").read_bytes() == b"the input"
+
+
+@pytest.mark.skipif(not find_spec("atheris"), reason="atheris is for Linux on x86-64")
+def test_atheris_keeps_what_reaches_new_code_and_its_findings_replay(tmp_path):
+    script = SABOTAGE.format("{True: 0}[fs.Card.from_bytes(b'A       = ' + data).value != '']")
+    script = script.replace('b"the input"', 'bytes(rng.choice(b"\'1 ") for _ in range(2))')
+    options = ("--seed", 0, "--inputs", 200, "--save", tmp_path)
+    done = run("-c", script, "sabotaged", *options)
+    assert done.returncode == 1 and "200 inputs" in done.stdout, done.stdout + done.stderr
+    [saved] = tmp_path.glob("*.txt")
+    assert saved.with_suffix(".bin").read_bytes() in (b"''", b"' ")
+    choices = saved.read_text().split("\n")[0].split()[-1]
+    again = run("-c", script, "sabotaged", choices, "--save", tmp_path)
+    assert "1 x KeyError" in again.stdout and "1 inputs" in again.stdout
+    assert any(len(each.name) == 40 for each in (tmp_path / "corpus" / "sabotaged").iterdir())
