@@ -4,6 +4,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["tests.drives", "tests.stopping"]  # for their fixtures
+
 settings.register_profile(
     "seeded",
     derandomize=True,

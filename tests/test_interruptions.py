@@ -2,17 +2,15 @@
 
 import asyncio
 import bz2
-import gc
+import errno
 import gzip
 import io
 import lzma
 import os
-import signal
 import socket
 import ssl
-import tempfile
 import threading
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
 
@@ -26,184 +24,34 @@ from astropy.io import fits
 import fitsstream as fs
 from fitsstream import stages
 from fitsstream.interop import TableSink, read_aips
-from fitsstream.pipeline.stage import builtin
 from fitsstream.service import read_messages
 from fitsstream.tape import SimulatedDrive, TapeSink, read_tape
-from fitsstream.transports import looped, runtime, spool
 from tests.arrays import events, saved, table_hdu
+from tests.drives import St
 from tests.interop.aips_files import DOUBLE, aips_file
-from tests.network import PATIENCE, certificates
+from tests.network import PATIENCE, certificates, free_port, is_listening, until
+from tests.stopping import (
+    FAILURES,
+    READING,
+    WRITING,
+    Boom,
+    boom,
+    in_data,
+    leaving_nothing,
+    nth,
+    on_loop,
+    set_grace,
+    tripwire,
+)
 from tests.support import astropy_open, big_file, extension, piped, primary, sample_file
+from tests.tapes import unlabelled
 
+pytestmark = pytest.mark.usefixtures("workplace")
 IMAGE = saved(fits.PrimaryHDU(np.arange(4000, dtype="i2").reshape(50, 80)), checksum=True)
 TABLE = saved(events(100))
 TEXT = saved(fits.TableHDU.from_columns([fits.Column("A", "I12", array=np.arange(400))]))
 GTI = saved(table_hdu("GTI", START=("D", [1]), STOP=("D", [40])))
 BIG = big_file(2)  # more than one chunk
-
-
-class Boom(Exception):
-    pass
-
-
-@builtin
-async def tripwire(events, trip, when, stall=False):
-    """Calls `trip` before the first event for which `when` holds."""
-    async for event in events:
-        if trip is not None and when(event):
-            trip, _ = None, trip()
-            if stall:  # so that a cancellation arrives just here
-                await events._context.runtime.sleep(PATIENCE)
-        yield event
-
-
-def in_data(event):
-    return isinstance(event, fs.DataEvent)
-
-
-def nth(number, kind=object):
-    seen = iter(range(1, 1 << 30))
-    return lambda event: isinstance(event, kind) and next(seen) == number
-
-
-# The ways to stop. Each takes a function from a trip to a pipeline, and a sink. It returns what
-# was raised, whose frames keep anything that was not closed from being collected.
-
-
-def on_loop(backend, main, *args):
-    async def watched():
-        before = {task.id for task in anyio.get_running_tasks()}
-        raised = await main(*args)
-        assert {task.id for task in anyio.get_running_tasks()} <= before
-        return raised
-
-    return anyio.run(watched, backend=backend)
-
-
-def boom():
-    raise Boom
-
-
-def written(pipeline, sink):
-    return pipeline.tee(*sink) if isinstance(sink, tuple) else pipeline.write(sink)
-
-
-async def fail(make, sink, error=Boom):
-    with pytest.raises(error) as caught:
-        await written(make(boom), sink)
-    return caught
-
-
-async def cancel(make, sink):
-    with anyio.CancelScope() as scope:
-        try:
-            await written(make(scope.cancel), sink)
-        except BaseException as error:
-            raised = error
-            raise
-    assert scope.cancelled_caught
-    return raised
-
-
-async def cancel_task(make, sink):
-    task = asyncio.ensure_future(written(make(lambda: task.cancel()), sink))
-    with pytest.raises(asyncio.CancelledError) as caught:
-        await task
-    return caught
-
-
-def fail_run(make, sink, error=Boom):
-    with pytest.raises(error) as caught:
-        make(boom).run(sink)
-    return caught
-
-
-def interrupt_run(make, sink):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt) as caught:
-            make(partial(signal.raise_signal, signal.SIGINT)).run(sink)
-    finally:
-        signal.signal(signal.SIGINT, before)
-    return caught
-
-
-def leave_hdus(make, sink):
-    with make(None).hdus() as hdus:
-        batches = next(hdu for hdu in hdus if hdu.index or hdu.layout.size).batches()
-        next(batches)
-    return hdus, batches
-
-
-async def fail_in_hdus(make, sink):
-    with pytest.raises(Boom) as caught:
-        async with make(None).hdus() as hdus:
-            async for hdu in hdus:
-                async for _ in hdu.batches():
-                    boom()
-    return caught
-
-
-FAILURES = {
-    "fail on asyncio": partial(on_loop, "asyncio", fail),
-    "fail on trio": partial(on_loop, "trio", fail),
-    "fail in run": fail_run,
-}
-WRITING = FAILURES | {
-    "cancel on asyncio": partial(on_loop, "asyncio", cancel),
-    "cancel on trio": partial(on_loop, "trio", cancel),
-    "cancel an asyncio task": partial(on_loop, "asyncio", cancel_task),
-    "Ctrl-C in run": interrupt_run,
-}
-READING = {
-    "leave hdus": leave_hdus,
-    "fail in hdus on asyncio": partial(on_loop, "asyncio", fail_in_hdus),
-    "fail in hdus on trio": partial(on_loop, "trio", fail_in_hdus),
-}
-
-
-def held():
-    """Descriptors, and threads other than those that the event loops keep in their pools."""
-    found = set()
-    for fd in os.listdir("/proc/self/fd"):
-        with suppress(OSError):
-            found.add((fd, os.readlink(f"/proc/self/fd/{fd}")))
-    pooled = ("AnyIO worker", "Trio", "asyncio_")
-    return found | {each for each in threading.enumerate() if not each.name.startswith(pooled)}
-
-
-@contextmanager
-def leaving_nothing(way):
-    """Gives a stack for peers, which ends before the count, and a list for what was raised."""
-    before, kept = held(), []
-    try:
-        with ExitStack() as stack:
-            yield stack, kept
-        assert not held() - before
-        assert os.listdir("out") == []
-    except BaseException as error:
-        error.add_note(f"stopped by: {way}")
-        raise
-
-
-def set_grace(monkeypatch, seconds):
-    for module in (runtime, looped):
-        monkeypatch.setattr(module, "GRACE", seconds)
-
-
-@pytest.fixture(autouse=True)
-def workplace(tmp_path, monkeypatch):
-    """Every spool takes a file, no collector tidies up, and a busy machine is waited for."""
-    if not os.path.isdir("/proc/self/fd"):
-        pytest.skip("descriptors are counted through /proc")
-    monkeypatch.chdir(tmp_path)
-    os.mkdir("out")
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "out"))
-    monkeypatch.setattr(spool, "IN_MEMORY", 0)
-    set_grace(monkeypatch, PATIENCE)
-    gc.disable()
-    yield
-    gc.enable()
 
 
 def chunks(data, size=1500):
@@ -343,6 +191,26 @@ def peer(stack, scheme, says=b""):
     return url, lambda: thread.join() or (heard or [None])[0]
 
 
+def caller(stack, scheme, says=b""):
+    """Like `peer`, but the URL listens, and the peer connects to it."""
+    place = "caller" if scheme == "unix" else ("127.0.0.1", free_port())
+    url = "unix://caller" if scheme == "unix" else f"{scheme}://127.0.0.1:{place[1]}"
+    heard = []
+
+    def call():
+        until(lambda: os.path.exists(place) if scheme == "unix" else is_listening(place[1]))
+        family = socket.AF_UNIX if scheme == "unix" else socket.AF_INET
+        with suppress(OSError), socket.socket(family) as sock:
+            sock.settimeout(PATIENCE)
+            until(lambda: sock.connect_ex(place) != errno.ECONNREFUSED)  # bound, not yet listening
+            sock.sendall(says)
+            heard.append(b"".join(iter(partial(sock.recv, 1 << 16), b"")))
+
+    (thread := threading.Thread(target=call)).start()
+    stack.callback(thread.join)
+    return url + "#listen", lambda: thread.join() or (heard or [None])[0]
+
+
 async def trickle(items):
     for item in items:
         yield item
@@ -392,6 +260,8 @@ SOURCES = {
     "tcp": lambda stack: fs.read(peer(stack, "tcp", IMAGE)[0]),
     "tls": lambda stack: fs.read(peer(stack, "tls", IMAGE)[0]),
     "unix": lambda stack: fs.read(peer(stack, "unix", IMAGE)[0]),
+    "tcp listener": lambda stack: fs.read(caller(stack, "tcp", IMAGE)[0]),
+    "unix listener": lambda stack: fs.read(caller(stack, "unix", IMAGE)[0]),
     "http": lambda stack: fs.read(peer(stack, "http", IMAGE)[0] + "/a.fits"),
     "store": lambda stack: fs.read("file://" + os.path.abspath(stored("a.fits", IMAGE))),
     "merge": lambda stack: fs.merge(stored("a.fits", BIG), trickle([]), filled_pipe(stack, IMAGE)),
@@ -507,6 +377,8 @@ SINKS = {
     "tcp": partial(peer, scheme="tcp"),
     "tls": partial(peer, scheme="tls"),
     "unix": partial(peer, scheme="unix"),
+    "tcp listener": partial(caller, scheme="tcp"),
+    "unix listener": partial(caller, scheme="unix"),
     "drive": to_drive,
 }
 
@@ -529,6 +401,15 @@ def test_a_sink(name):
             sink, output = SINKS[name](stack)
             kept.append(stop(tripping(TABLE + extension("IMAGE"), nth, 3, fs.HeaderEvent), sink))
             assert_not_whole(output())
+
+
+@pytest.mark.parametrize("way", WRITING)
+def test_a_tape_device(way, devices):
+    devices += [St(unlabelled(IMAGE)), St()]
+    with leaving_nothing(way) as (_, kept):
+        kept.append(WRITING[way](tripping("/dev/nst0", nth, 1, fs.DataEvent), "/dev/nst1"))
+        assert not any(each.is_open for each in devices)
+    assert devices[0].at > 0
 
 
 @pytest.mark.parametrize("way", WRITING)
