@@ -82,4 +82,5 @@ def assert_same(ours, theirs):
         assert ours.shape == theirs.shape
         known = ~np.ma.getmaskarray(theirs)
         np.testing.assert_array_equal(~np.ma.getmaskarray(ours), known)
-        np.testing.assert_array_equal(np.ma.getdata(ours)[known], np.ma.getdata(theirs)[known])
+        with np.errstate(invalid="ignore"):  # comparing a signalling NaN raises that flag
+            np.testing.assert_array_equal(np.ma.getdata(ours)[known], np.ma.getdata(theirs)[known])

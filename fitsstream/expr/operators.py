@@ -156,7 +156,7 @@ def _index(vector: Value, *indexes: Value) -> Value:
     stride, outside = 1, np.asarray(False)
     for index, size in zip(indexes, sizes, strict=True):
         beyond = np.asarray((index.data < 1) | (index.data > size))
-        if beyond.ndim == 0 and beyond:
+        if beyond.ndim == 0 and beyond and not index.nulls:
             raise StageError(f"index {index.data} is outside 1 to {size}")
         position, stride = position + (index.data.astype(np.int64) - 1) * stride, stride * size
         outside = outside | beyond
@@ -168,7 +168,7 @@ def _index(vector: Value, *indexes: Value) -> Value:
         return array.reshape(-1, *rest).take(position, axis=0, mode="clip")
 
     lost = either(outside if outside.ndim else None, *(index.nulls for index in indexes))
-    lost = None if lost is None else lost.reshape(*lost.shape, *[1] * len(rest))
+    lost = None if lost is None else lost.reshape(lost.shape + (1,) * len(rest))
     return made(
         pick(vector.data), either(None if vector.nulls is None else pick(vector.nulls), lost)
     )

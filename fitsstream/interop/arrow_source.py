@@ -176,11 +176,18 @@ async def _rows(
             yield encode_rows(schema, list(map(Incoming.stored, incoming.columns, pieces, columns)))
 
 
+def _size(batch: pa.RecordBatch) -> int:
+    try:
+        return int(batch.nbytes)
+    except pa.ArrowTypeError:  # older releases cannot measure polars' string views
+        return int(batch.get_total_buffer_size())
+
+
 async def _converted(batches: _Batches) -> _Parts:
     """The columns of each batch, about a chunk at a time."""
     async with aclosing(batches):
         async for batch in batches:
-            step = max(1, len(batch) * CHUNK // max(1, batch.nbytes))
+            step = max(1, len(batch) * CHUNK // max(1, _size(batch)))
             for at in range(0, len(batch), step):
                 yield list(map(column_values, batch.slice(at, step).columns))
 

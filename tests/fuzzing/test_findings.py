@@ -11,7 +11,7 @@ import fitsstream as fs
 from fitsstream import stages
 from fitsstream.data.display import cell_texts
 from fitsstream.interop.cfitsio import translate
-from tests.arrays import heap_table, read_all
+from tests.arrays import heap_table, read_all, saved, table_hdu
 from tests.fuzzing import seeds
 from tests.fuzzing.mutations import continued
 from tests.support import cli, extension, headers_of, piped, primary
@@ -265,3 +265,14 @@ def test_short_text_in_a_very_wide_field():
     with within(60):
         out = piped(data, stage)
     assert out.count(b"text" + bytes(999_996)) == 4
+
+
+@pytest.mark.parametrize("dim", ["(4)", "(2,2)"])
+@pytest.mark.parametrize(
+    ("index", "null"), [("setnull(5,2)", False), ("setnull(2,2)", True), ("#NULL", True)]
+)
+def test_a_constant_index_that_may_be_null(dim, index, null):
+    cells = np.arange(12).reshape(3, *(2, 2) if "," in dim else (4,))
+    data = saved(table_hdu(V=("4J", cells, {"dim": dim})))
+    picked = result(data, stages.compute(f"N=V[{index}]"))["N"]
+    assert picked.tolist() == np.ma.array(cells[:, 1], mask=null).tolist()
