@@ -45,7 +45,7 @@ def measure(job: Job, runs: int) -> tuple[list[str], bool]:
     return [
         job.title,
         job.peer_name,
-        f"{seconds[0]:.2f} / {seconds[1]:.2f}",
+        " / ".join(f"{each:.{2 + (each < 0.1)}f}" for each in seconds),
         f"{ratio:.2f}" + (f" ({job.ratio})" if job.ratio else ""),
         f"{memory[0]:.0f}" + (f" ({job.memory})" if job.memory else ""),
         f"{memory[1]:.0f}",

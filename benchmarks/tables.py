@@ -1,4 +1,4 @@
-"""The jobs that decode: filters, a cutout and stamps."""
+"""The jobs that decode: filters, cutouts and stamps."""
 
 from benchmarks.job import SCRIPTS, Job
 
@@ -51,6 +51,15 @@ JOBS = {
         SAME_DATA,
         ratio=1.0,
         memory=64,
+    ),
+    "cutout-small": Job(
+        "Cut 10 x 10 out of one small image",
+        "`fitscopy`",
+        ("small.fits",),
+        "fitsstream pipe small.fits ours cutout 1:10,1:10",
+        "fitscopy 'small.fits[1:10,1:10]' peer",
+        SAME_DATA,
+        ratio=None,
     ),
     "stamps": _stamps("Decode stamps in one pipeline", "our_stamps", 0.25),
     "stamps-singly": _stamps("Decode stamps, a pipeline for each", "our_stamps_singly", None),

@@ -1,4 +1,4 @@
-"""The job that checks sums. Run as a module, with a path, this is its peer."""
+"""The jobs that verify. Run as a module, with a path, this is the peer for checksums."""
 
 import sys
 
@@ -14,6 +14,15 @@ JOBS = {
         "cmp ours peer",
         ratio=0.4,
         memory=64,
+    ),
+    "verify": Job(
+        "Verify many in full",
+        "`fitsverify`",
+        ("many.fits",),
+        "fitsstream verify many.fits > ours",
+        "fitsverify -q many.fits > peer",
+        "grep -q ': ok' ours && grep -q 'verification OK' peer",
+        ratio=None,
     ),
 }
 
