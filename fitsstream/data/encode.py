@@ -16,6 +16,7 @@ import numpy as np
 from fitsstream.core.card import require_ascii
 from fitsstream.core.errors import CardError, StageError
 from fitsstream.core.header import Header
+from fitsstream.core.keywords import text
 from fitsstream.core.tform import AsciiForm, BinaryForm, ascii_form, binary_form
 from fitsstream.data.batch import NO_HEAP, Batch, Rows
 from fitsstream.data.ragged import Ragged, offsets_of
@@ -129,7 +130,7 @@ def finish_header(header: Header, count: int) -> Schema:
         raise StageError(f"a table can have {MAX_COLUMNS} columns, not {count}")
     ascii_table, width = header["XTENSION"] == "TABLE", 0
     for n in range(1, count + 1):
-        form = (ascii_form if ascii_table else binary_form)(header[f"TFORM{n}"])
+        form = (ascii_form if ascii_table else binary_form)(text(header, f"TFORM{n}"))
         assert form is not None
         if ascii_table:
             width += n > 1  # a blank between fields

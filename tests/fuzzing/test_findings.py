@@ -276,3 +276,11 @@ def test_a_constant_index_that_may_be_null(dim, index, null):
     data = saved(table_hdu(V=("4J", cells, {"dim": dim})))
     picked = result(data, stages.compute(f"N=V[{index}]"))["N"]
     assert picked.tolist() == np.ma.array(cells[:, 1], mask=null).tolist()
+
+
+@pytest.mark.parametrize("stage", [stages.columns("V"), stages.compute("N=1")])
+def test_a_tform_that_reads_as_a_number(stage):
+    cards = {"TFIELDS": 1, "TTYPE1": "V", "TFORM1": 1e-9}
+    data = primary() + extension("BINTABLE", axes=(4, 1), data=struct.pack(">f", 2.5), **cards)
+    data = data.replace(b"1.0E-09", b"   1E-9")
+    assert result(data, stage)["V"].tolist() == result(data)["V"].tolist() == [2.5]
