@@ -31,12 +31,23 @@ def once(script: str, output: str) -> tuple[float, float]:
     return seconds, memory
 
 
+def ticks() -> tuple[int, int]:
+    """Processor time so far, on Linux: what a hypervisor withheld, and all that was wanted."""
+    if not (stat := Path("/proc/stat")).exists():
+        return 0, 0
+    user, nice, system, _, _, irq, softirq, steal = map(int, stat.read_text().split()[1:9])
+    return steal, user + nice + system + irq + softirq + steal
+
+
 def measure(job: Job, runs: int) -> tuple[list[str], bool]:
     # The first round warms the page cache, and gives the outputs to compare.
     once(job.ours.replace("> /dev/null", "> ours"), "ours")
     once(job.peer.replace("> /dev/null", "> peer"), "peer")
     run(job.check)
+    before = ticks()
     pairs = [(once(job.ours, "ours"), once(job.peer, "peer")) for _ in range(runs)]
+    stolen, wanted = (now - then for now, then in zip(ticks(), before, strict=True))
+    disturbed = f" ({stolen / wanted:.0%} stolen)" if stolen > 0.05 * wanted else ""
     ratio = statistics.median(ours[0] / peer[0] for ours, peer in pairs)
     sides = list(zip(*pairs, strict=True))
     seconds = [statistics.median(each[0] for each in side) for side in sides]
@@ -49,7 +60,7 @@ def measure(job: Job, runs: int) -> tuple[list[str], bool]:
         f"{ratio:.2f}" + (f" ({job.ratio})" if job.ratio else ""),
         f"{memory[0]:.0f}" + (f" ({job.memory})" if job.memory else ""),
         f"{memory[1]:.0f}",
-        "MISSED" if not met else "met" if job.ratio else "",
+        ("MISSED" if not met else "met" if job.ratio else "") + disturbed,
     ], met
 
 
