@@ -11,6 +11,7 @@ from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.console import complain, exit_status, progress_bar, say
 from fitsstream.cli.listing import print_json
 from fitsstream.cli.options import Reading, checking_options, json_option
+from fitsstream.cli.suffixes import misleading_suffix
 from fitsstream.interop import batching
 from fitsstream.pipeline.stage import Stage
 
@@ -50,6 +51,9 @@ def batch(
             counts[outcome.status] += 1
             for warning in outcome.warnings:
                 reading.warn(warning)
+            advice = misleading_suffix(outcome.source, outcome.output, stages)
+            if advice is not None and outcome.status == "done":
+                reading.note(advice)
             if outcome.error is not None:
                 complain(outcome.error)
             if as_json:

@@ -17,6 +17,7 @@ from fitsstream.core.errors import FitsError, FitsWarning, UsageError
 from fitsstream.core.limits import Limits
 from fitsstream.core.selector import HDUNames, Selection, parse_hdus
 from fitsstream.pipeline.names import is_extended_name
+from fitsstream.transports.endpoints import scheme_of
 
 if TYPE_CHECKING:
     from fitsstream.pipeline.pipeline import Pipeline
@@ -84,9 +85,17 @@ class Reading:
 
     @contextmanager
     def with_progress(self, source: str) -> Iterator[Pipeline]:
-        label = "standard input" if source == "-" else source
-        with progress_bar(re.sub("(?<=://)[^/]*@", "", label), self.quiet) as progress:
+        with progress_bar(label_of(source), self.quiet) as progress:
             yield self.read(source, on_progress=progress)
+
+
+def label_of(source: str) -> str:
+    """What to call a source in front of people."""
+    if scheme_of(source):
+        from fitsstream.transports.urls import shown
+
+        return shown(source)
+    return "standard input" if source == "-" else source
 
 
 SECONDS = click.FloatRange(0, min_open=True)

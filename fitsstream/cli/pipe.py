@@ -6,8 +6,8 @@ import click
 
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.options import Reading, reading_options
-from fitsstream.core.errors import FitsWarning
-from fitsstream.pipeline.containers import TABLE_FORMATS, suffix_of
+from fitsstream.cli.suffixes import misleading_suffix
+from fitsstream.pipeline.containers import TABLE_FORMATS
 from fitsstream.pipeline.names import plain_destination
 from fitsstream.pipeline.stage import Stage
 
@@ -50,19 +50,7 @@ def pipe(
 
         target, overwrite = plain_destination(dst, overwrite)
         sink = TableSink(target, table_format, inert=not no_inert)
-    elif advice := _misleading(src, dst, stages):
-        reading.note(FitsWarning("misleading-suffix", advice, dst))
+    elif warning := misleading_suffix(src, dst, stages):
+        reading.note(warning)
     with reading.with_progress(src) as pipeline:
         (pipeline | stages).run(sink, overwrite=overwrite)
-
-
-def _misleading(src: str, dst: str, stages: Stage) -> str | None:
-    """What to say of a name that promises something other than the FITS that it will get."""
-    suffix, compressing = suffix_of(dst), any(step.name == "compress" for step in stages._steps)
-    if suffix == "fz" and suffix_of(src) != "fz" and src != "-" and not compressing:
-        return "the name alone compresses nothing; that takes the compress stage"
-    if suffix in ("png", "jpg", "jpeg"):
-        return "this will be FITS; fitsstream preview draws pictures"
-    if suffix in ("tsv", "ecsv", "txt", "json", "vot", "xml", "h5", "hdf5", "npy", "zip", "zst"):
-        return f"this will be FITS; tables are exported as .{', .'.join(TABLE_FORMATS)}"
-    return None

@@ -12,10 +12,18 @@ import click
 
 from fitsstream.cli.console import printable
 from fitsstream.cli.listing import print_json
-from fitsstream.cli.options import Reading, for_each, json_option, reading_options, sources_argument
+from fitsstream.cli.options import (
+    Reading,
+    for_each,
+    json_option,
+    label_of,
+    reading_options,
+    sources_argument,
+)
 from fitsstream.core.errors import FitsWarning, FormatError
-from fitsstream.core.events import HeaderEvent
+from fitsstream.core.events import FileStart, HeaderEvent
 from fitsstream.data.sumcheck import has_sums
+from fitsstream.pipeline.containers import is_tape
 from fitsstream.transports.spool import Spool
 from fitsstream.verify.codes import CODES, Severity
 from fitsstream.verify.findings import Fault, Finding
@@ -63,7 +71,7 @@ class _Check:
         self._checksums_only = checksums_only
         self._as_json = as_json
         self._counts: Counter[Severity] = Counter()
-        self._hdus = self._summed = 0
+        self._files = self._hdus = self._summed = 0
 
     def run(self, source: str) -> None:
         # Strictness is for the verdict: it must not stop the reading at the first warning.
@@ -75,7 +83,9 @@ class _Check:
             try:
                 with reading.read(source, check_cards=False, **ahead).events() as events:
                     for event in events:
-                        if type(event) is HeaderEvent:
+                        if type(event) is FileStart:
+                            self._files += 1
+                        elif type(event) is HeaderEvent:
                             self._hdus += 1
                             self._summed += has_sums(event.header)
                         self._show(verifier.feed(event))
@@ -84,6 +94,8 @@ class _Check:
                 self._show(verifier.interrupted(error))
             # A transport's name for a source has no password in it.
             self.name = verifier.name or self.name
+        if is_tape(source):  # its files have names of their own, but the verdict is for them all
+            self.name = label_of(source)
 
     @property
     def failed(self) -> bool:
@@ -92,6 +104,7 @@ class _Check:
     def verdict(self) -> str:
         counts = [_counted(n, noun) for each, noun in _NOUNS.items() if (n := self._counts[each])]
         seen = f"{_counted(self._hdus, 'HDU')}, {self._summed} with checksums"
+        seen = f"{self._files} files, {seen}" if self._files > 1 else seen
         return f"{', '.join(['FAILED' if self.failed else 'ok', *counts])} ({seen})"
 
     def _warn(self, warning: FitsWarning) -> None:

@@ -30,6 +30,7 @@ _UNSUPPORTED = {
     r"[bijrdfu][bl]?\d+(?:,\d+)+(?::\d+)?$": "a raw binary array",
     r"[^;]*;\s*\w+\s*\(.*\)$": "an image in a table cell",
     r".*\bregfilter\s*\(": "a region file; use circle, box or ellipse",
+    r"(?!gtifilter\([^()]*\)$).*\bgtifilter\s*\(": "gtifilter amid a test; give it its own bracket",
 }
 
 

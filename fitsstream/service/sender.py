@@ -13,6 +13,7 @@ import anyio
 
 from fitsstream.core.errors import FitsError, FormatError, TransportError, UsageError, os_errors
 from fitsstream.core.limits import Limits
+from fitsstream.pipeline.names import is_extended_name
 from fitsstream.pipeline.pipeline import read
 from fitsstream.pipeline.splitting import Splitter
 from fitsstream.service.outgoing import Outgoing, OutgoingFile, OutgoingStream, Pace, Paced
@@ -45,7 +46,7 @@ async def send(
     each further one.
 
     Args:
-        sources: Anything that `read` takes. A file or a URL keeps its name.
+        sources: Any source of bytes that `read` takes. A file or a URL keeps its name.
         to: The receiver. An HTTP path that ends in / is a folder; any other is the file's name.
         parallel: How many sources are under way at once.
         rate: Bytes a second, for all of them together.
@@ -61,6 +62,9 @@ async def send(
         raise UsageError("parallel, rate and file_gap must be above 0")
     if address.is_http and _given_name(address) and len(sources) > 1:
         raise UsageError("several sources need a URL that ends in /", source=address.name)
+    if extended := next(filter(is_extended_name, sources), None):
+        message = "send takes a file as it is; for CFITSIO's brackets, pipe it into send"
+        raise UsageError(message, source=str(extended))
     paths = [path for path in map(_file_path, sources) if path is not None]
     total = sum(map(os.path.getsize, paths)) if len(paths) == len(sources) else None
     pace = Pace(rate, lambda done: on_progress and on_progress(done, total and max(total, done)))

@@ -76,8 +76,11 @@ def _axis(item: str, step: float | None) -> _Axis:
     return _Axis(name.strip(), low, high, step)
 
 
-def _edges(axis: _Axis, column: Column, of_the_data: bool) -> tuple[float, float, int]:
-    """The lower edge, the step and the number of pixels, by CFITSIO's rules."""
+def _edges(axis: _Axis, column: Column, open_ended: bool) -> tuple[float, float, int]:
+    """The lower edge, the step and the number of pixels, by CFITSIO's rules.
+
+    A limit from TLMAX or the data is a value that rows may have, so a pixel must hold it.
+    """
     low, high, step = axis.low, axis.high, axis.step
     assert low is not None and high is not None and step is not None and column.scaling
     if low > high or not math.isfinite((high - low) / step):
@@ -85,7 +88,7 @@ def _edges(axis: _Axis, column: Column, of_the_data: bool) -> tuple[float, float
     if column.scaling.dtype.kind in "iu" and all(float(x).is_integer() for x in (low, high, step)):
         return low - 0.5, step, int((high - low) // step) + 1  # integers lie at pixel centres
     span = (high - low) / step
-    return low, step, math.floor(span) + 1 if of_the_data else max(1, math.ceil(span))
+    return low, step, math.floor(span) + 1 if open_ended else max(1, math.ceil(span))
 
 
 def _numeric(schema: Schema, name: str) -> Column:
@@ -99,8 +102,8 @@ async def _bin(hdu: HDUInput, axes: list[_Axis], weight: str | None) -> Events:
     schema = table_schema(hdu)
     columns = [_numeric(schema, axis.name) for axis in axes]
     wanted = [*columns, *([_numeric(schema, weight)] if weight else [])]
-    axes = [_with_defaults(*pair, hdu.header) for pair in zip(axes, columns, strict=True)]
     open_ended = [axis.high is None for axis in axes]
+    axes = [_with_defaults(*pair, hdu.header) for pair in zip(axes, columns, strict=True)]
 
     async def arriving() -> AsyncGenerator[Array, None]:
         async for rows in hdu.own(stored_rows(hdu, schema)):

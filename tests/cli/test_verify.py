@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import fitsstream as fs
 from fitsstream.stages import checksum
 from tests.support import assert_valid, cli, peak_memory, piped, sample_file
 from tests.verification import image, span, table
@@ -15,6 +16,13 @@ def test_a_good_file_from_a_pipe():
     done = cli("verify", "-", stdin=gzip.compress(GOOD))
     assert (done.returncode, done.stderr) == (0, b"")
     assert done.stdout == b"standard input: ok (4 HDUs, 4 with checksums)\n"
+
+
+def test_the_verdict_on_a_tape_blames_none_of_its_files(tmp_path):
+    fs.read(BAD, GOOD).run(tmp_path / "two.tap")
+    *findings, verdict = cli("verify", "-q", "two.tap", cwd=tmp_path).stdout.decode().splitlines()
+    assert [each.split(",")[0] for each in findings] == ["file0001"] * 2
+    assert verdict == "two.tap: FAILED, 2 errors, 1 warning (2 files, 6 HDUs, 4 with checksums)"
 
 
 def test_findings_as_text():

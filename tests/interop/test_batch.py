@@ -9,8 +9,9 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.interop import batch
-from fitsstream.stages import checksum, tap, where
+from fitsstream.stages import checksum, compress, tap, where
 from tests.arrays import events, saved
+from tests.network import frame
 from tests.support import ROOT, cli, piped
 
 FILES = {f"{n}.fits": saved(events(200, seed=n)) for n in range(6)}
@@ -51,6 +52,14 @@ def test_a_bad_file_is_reported_and_a_second_run_skips_what_is_done(raw, tmp_pat
         dict.fromkeys(FILES, "skipped") | {"3.fits": "done"},
     )
     assert_as_pipe_makes_them(tmp_path / "out")
+
+
+def test_an_output_that_keeps_its_fz_gets_a_warning(tmp_path):
+    (tmp_path / "a.fits.fz").write_bytes(piped(frame(), compress()))
+    done = cli("batch", "*.fz", "plain", "decompress", cwd=tmp_path)
+    assert done.returncode == 0 and b"[misleading-suffix]" in done.stderr
+    done = cli("batch", "*.fz", "again", "decompress", "compress", cwd=tmp_path)
+    assert done.returncode == 0 and b"warning" not in done.stderr
 
 
 def test_a_list_as_people_save_it(raw, tmp_path):

@@ -72,6 +72,15 @@ def test_the_same_data_as_fitscopy(form, tmp_path):
             assert_same(mine, other)
 
 
+@pytest.mark.parametrize("axes", ["(X,Y)=2", "(X,Y)=3", "X=0:8:2,Y=2", "X=:8:2,Y=0::2"])
+def test_a_real_at_its_tlmax_is_binned_as_by_fitscopy(axes, tmp_path):
+    limits = {"TLMIN1": 0.0, "TLMAX1": 8.0, "TLMIN2": 0.0, "TLMAX2": 8.0}
+    data = saved(table_hdu(keywords=limits, X=("E", [0, 1, 7, 8]), Y=("E", [0, 1, 8, 7])))
+    (tmp_path / "given.fits").write_bytes(data)
+    [theirs] = read_all(fitscopy(data, f"[1][bin {axes}]", tmp_path))
+    assert_same(read_all(piped(f"given.fits[1][bin {axes}]"))[0], theirs)
+
+
 def test_a_filter_may_use_a_column_that_is_not_kept_and_finds_its_table():
     _, _, _, times, first, second = read_all(piped("given.fits[ENERGY > 500][col TIME; X; Y]"))
     before = read_all(DATA)[4]
@@ -90,9 +99,10 @@ def test_a_filter_may_use_a_column_that_is_not_kept_and_finds_its_table():
         ("[4][regfilter('a.reg')]", "a region file"),
         ("[4][col #A = NAXIS1]", "a keyword that is computed"),
         ("[4; PAIR(3)]", "an image in a table cell"),
+        ("[4][gtifilter() && X > 3]", "gtifilter amid a test"),
+        ("[4][X > 3 || GTIFILTER('a.fits')]", "gtifilter amid a test"),
         ("[ib512,512]", "a raw binary array"),
         ("(copy.fits)[1]", "an output file in round brackets"),
-        ("[4][X > 1 && gtifilter()]", "no function gtifilter"),
         ("[4][[X > 1]", "never closed"),
         ("[4]x[5]", "expected \\["),
         ("[NONE]", "no HDU matches NONE"),

@@ -96,6 +96,8 @@ def test_one_bad_source_stops_no_other(tmp_path):
             sent(B.replace(b"BITPIX", b"BITPIZ") + C, to=site.url)
         with pytest.raises(fs.TransportError, match="No such file"):
             sent(tmp_path / "absent.fits", to=site.url + "/night/")
+        with pytest.raises(ValueError, match="brackets, pipe it into send"):
+            sent(f"{paths[1]}[SCI]", to=site.url)
         with pytest.raises(ValueError, match="ends in /"):
             sent(*paths, to=site.url + "/one.fits")
     assert sorted(site.files().values()) == sorted([A, C])
