@@ -145,7 +145,9 @@ def held():
         with suppress(OSError):
             found.add((fd, os.readlink(f"/proc/self/fd/{fd}")))
     pooled = ("AnyIO worker", "Trio", "asyncio_")
-    return found | {each for each in threading.enumerate() if not each.name.startswith(pooled)}
+    # While one of trio's is in a call, it is named "FUNCTION from TASK".
+    others = (each for each in threading.enumerate() if " from " not in each.name)
+    return found | {each for each in others if not each.name.startswith(pooled)}
 
 
 @contextmanager
@@ -155,7 +157,8 @@ def leaving_nothing(way):
     try:
         with ExitStack() as stack:
             yield stack, kept
-        assert not held() - before
+        left = held() - before
+        assert not left
         assert os.listdir("out") == []
     except BaseException as error:
         error.add_note(f"stopped by: {way}")

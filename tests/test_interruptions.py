@@ -479,6 +479,30 @@ def test_a_task_is_cancelled_while_a_thread_opens_a_file(mode, monkeypatch):
         on_loop("asyncio", main)
 
 
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+@pytest.mark.parametrize("method", ["read1", "write"])
+def test_no_call_on_the_callers_file_outlasts_a_cancellation(method, backend, monkeypatch):
+    entered, returned, calls = threading.Event(), threading.Event(), []
+
+    def slow(self, argument):
+        entered.set()
+        calls.append(returned.wait(0.1))  # true if the pipeline has gone on without this call
+        return getattr(io.BytesIO, method)(self, argument)
+
+    async def main():
+        file = type("Slow", (io.BytesIO,), {method: slow})(IMAGE)
+        source, sink = (IMAGE, file) if method == "write" else (file, bytearray())
+        async with anyio.create_task_group() as group:
+            group.start_soon(fs.read(source).write, sink)
+            await anyio.to_thread.run_sync(entered.wait, PATIENCE)
+            group.cancel_scope.cancel()
+        returned.set()
+
+    set_grace(monkeypatch, 0.01)
+    anyio.run(main, backend=backend)
+    assert calls and not any(calls)
+
+
 def broken_pipe(stack):
     near, far = pipe_ends(stack)
     near.close()

@@ -174,7 +174,7 @@ def can_patch(fd: int) -> bool:
     return regular and not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
 
 
-def _file_type(path: str) -> int | None:
+def file_type(path: str) -> int | None:
     try:
         return stat.S_IFMT(os.stat(path).st_mode)
     except (OSError, ValueError):
@@ -183,7 +183,7 @@ def _file_type(path: str) -> int | None:
 
 @asynccontextmanager
 async def path_source(path: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
-    if path != "-" and _file_type(path) == stat.S_IFIFO:
+    if path != "-" and file_type(path) == stat.S_IFIFO:
         async with pipes.fifo_source(path, runtime) as source:
             yield source
         return
@@ -203,7 +203,7 @@ async def path_source(path: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
 @asynccontextmanager
 async def path_sink(path: str, runtime: Runtime, overwrite: bool) -> AsyncIterator[ByteSink]:
     standard = path in ("-", "/dev/stdout")
-    kind = None if standard else _file_type(path)
+    kind = None if standard else file_type(path)
     if kind == stat.S_IFIFO:
         async with pipes.fifo_sink(path, runtime) as sink:
             yield sink

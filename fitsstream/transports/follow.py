@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import os
+import stat
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from fitsstream.core.errors import TransportError, os_errors
 from fitsstream.transports.base import CHUNK, Bytes, ByteSource
+from fitsstream.transports.files import file_type
 from fitsstream.transports.runtime import Runtime
 
 _POLL = 0.05  # seconds; polling, unlike inotify, also works over NFS
@@ -51,7 +53,7 @@ class _Followed(ByteSource):
 
 def can_follow(path: str) -> bool:
     """Pipes and devices wait for their writers anyway."""
-    return path != "-" and (os.path.isfile(path) or not os.path.exists(path))
+    return path != "-" and file_type(path) in (None, stat.S_IFREG)  # it may appear at any moment
 
 
 @asynccontextmanager

@@ -183,8 +183,10 @@ async def object_source(target: Any, runtime: Runtime) -> AsyncIterator[ByteSour
     elif hasattr(target, "colnames"):  # its `read` makes another table
         raise UsageError("an astropy Table becomes a source as fs.build(fs.Table(table))")
     elif hasattr(target, "read"):
-        file = target if is_async_source(target) else Offloaded(target, runtime)
-        yield _ObjectSource(file, _read_method(target), name, await _is_seekable(target))
+        # A stream may never answer. A file will, and its owner may use it again after a failure.
+        seekable = await _is_seekable(target)
+        file = target if is_async_source(target) else Offloaded(target, runtime, not seekable)
+        yield _ObjectSource(file, _read_method(target), name, seekable)
     elif hasattr(target, "receive"):
         yield stream_source(target, name, runtime)
     elif hasattr(target, "__aiter__"):
@@ -265,7 +267,8 @@ async def object_sink(target: Any, runtime: Runtime) -> AsyncIterator[ByteSink]:
     elif hasattr(target, "drain"):  # an asyncio.StreamWriter
         yield PushedSink(lambda data: (target.write(data), target.drain())[1], name)
     elif hasattr(target, "write"):
-        file = target if inspect.iscoroutinefunction(target.write) else Offloaded(target, runtime)
+        is_async, seekable = inspect.iscoroutinefunction(target.write), await _is_seekable(target)
+        file = target if is_async else Offloaded(target, runtime, abandon=not seekable)
         raw = isinstance(target, io.RawIOBase)
         yield _ObjectSink(file, name, await _patch_origin(target), raw)
     elif hasattr(target, "send"):

@@ -80,15 +80,16 @@ class Runtime:
 
 
 class Offloaded:
-    """Makes each method of a blocking object awaitable."""
+    """Makes each method of a blocking object awaitable. `abandon` is as for `Runtime.offload`."""
 
-    def __init__(self, target: Any, runtime: Runtime) -> None:
+    def __init__(self, target: Any, runtime: Runtime, abandon: bool = False) -> None:
+        self._abandon = abandon
         self._target = target
         self._runtime = runtime
 
     def __getattr__(self, name: str) -> Any:
         method = getattr(self._target, name)
-        return lambda *args: self._runtime.offload(method, *args, abandon=True)
+        return lambda *args: self._runtime.offload(method, *args, abandon=self._abandon)
 
 
 def is_readable(fd: int, milliseconds: int | None = 0) -> bool:

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fitsstream as fs
+from fitsstream.transports.follow import can_follow
 from tests.network import started, until
 from tests.support import (
     COMMAND,
@@ -201,6 +202,22 @@ def test_follow_reads_while_the_file_grows_until_it_is_renamed(backend, tmp_path
         path.rename(tmp_path / "done.fits")
         assert reading.result().hdus == 2
     assert out == data
+
+
+def test_follow_takes_a_file_that_appears_while_it_looks(tmp_path, monkeypatch):
+    path, look = tmp_path / "live.fits", os.stat
+
+    def appearing(name, **options):
+        try:
+            return look(name, **options)
+        except FileNotFoundError:
+            path.touch()
+            raise
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "stat", appearing)
+        assert can_follow(str(path))
+    assert path.exists()
 
 
 def test_follow_gives_up_clearly(tmp_path):
