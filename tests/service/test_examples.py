@@ -30,7 +30,8 @@ def test_the_relay_holds_files_while_the_archive_is_down(tmp_path):
         assert deliver(url, *files) == (b"", True)
         assert process.stdout.readline().startswith(b"will try again")
         with receiving(tmp_path / "archive", archive) as site:
-            until(lambda: not Folder(tmp_path / "spool").files())
+            until(lambda: not list((tmp_path / "spool").glob("*.fits")))  # names only, as they go
+    assert Folder(tmp_path / "spool").files() == {}
     assert list(site.files().values()) == files
 
 
