@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from fitsstream.transports.tape import device
+from fitsstream.tape.media import device
 from tests.tapes import (
     MARK,
     Bad,

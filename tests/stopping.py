@@ -13,8 +13,10 @@ import anyio
 import pytest
 
 import fitsstream as fs
-from fitsstream.pipeline.stage import builtin
-from fitsstream.transports import looped, runtime, spool
+from fitsstream.runtime import blocking as runtime
+from fitsstream.runtime import looped
+from fitsstream.stream import spool
+from fitsstream.stream.stage import builtin, stage
 from tests.network import PATIENCE
 
 
@@ -23,6 +25,7 @@ class Boom(Exception):
 
 
 @builtin
+@stage
 async def tripwire(events, trip, when, stall=False):
     """Calls `trip` before the first event for which `when` holds."""
     async for event in events:
@@ -139,7 +142,7 @@ READING = {
 
 
 def held():
-    """Descriptors, and threads other than those that the event loops keep in their pools."""
+    """Descriptors, and threads other than those that the event loops keep for the tests' calls."""
     found = set()
     for fd in os.listdir("/proc/self/fd"):
         with suppress(OSError):

@@ -12,8 +12,8 @@ from fitsstream.cli.console import complain, exit_status, progress_bar, say
 from fitsstream.cli.listing import print_json
 from fitsstream.cli.options import Reading, checking_options, json_option
 from fitsstream.cli.suffixes import misleading_suffix
-from fitsstream.interop import batching
-from fitsstream.pipeline.stage import Stage
+from fitsstream.interop.jobs import batching
+from fitsstream.stream.stage import Stage
 
 
 @click.command(cls=ChainCommand)

@@ -20,7 +20,7 @@ from fitsstream import stages
 from fitsstream.core.errors import UsageError
 
 if TYPE_CHECKING:
-    from fitsstream.pipeline.stage import Stage
+    from fitsstream.stream.stage import Stage
 
 STAGE_NAMES = [name.replace("_", "-") for name in stages._HOMES if name not in stages._PYTHON_ONLY]
 
@@ -122,7 +122,7 @@ class ChainCommand(click.Command):
                 previous = words[0]
                 chain.append(self._next_stage(ctx, words, widths, own))
         rest = super().parse_args(ctx, [*own, "--", *arguments])
-        from fitsstream.pipeline.stage import Stage
+        from fitsstream.stream.stage import Stage
 
         ctx.params["stages"] = Stage(*(step for each in chain for step in each._steps))
         return rest

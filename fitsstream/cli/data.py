@@ -10,7 +10,7 @@ import click
 from fitsstream.cli.options import Reading
 from fitsstream.core.errors import MisfitError
 from fitsstream.data.schema import TABULAR, Column, Schema
-from fitsstream.pipeline.hdus import HDU
+from fitsstream.hdu.view import HDU
 from fitsstream.stages.column_edits import choose_columns
 
 Chosen: TypeAlias = list[tuple[Column, str]]

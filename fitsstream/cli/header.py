@@ -22,7 +22,7 @@ from fitsstream.cli.options import (
 from fitsstream.core.card import card_lines, normal_keyword
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
-from fitsstream.core.selector import hdu_label, wildcard_match
+from fitsstream.keywords.selector import hdu_label, wildcard_match
 
 
 @click.command()

@@ -20,8 +20,8 @@ from fitsstream.cli.options import (
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.layout import Kind
-from fitsstream.core.selector import hdu_label
-from fitsstream.core.summary import Summary, summarize
+from fitsstream.hdu.summary import Summary, summarize
+from fitsstream.keywords.selector import hdu_label
 
 _TITLES = ("HDU", "NAME", "KIND", "SHAPE", "TYPE", "BYTES")
 _LIVE_WIDTHS = (3, 12, 8, 26, 8, 10)

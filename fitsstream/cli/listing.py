@@ -102,7 +102,7 @@ class CsvTable:
     def __init__(self, titles: Sequence[str], inert: bool = True) -> None:
         import csv
 
-        from fitsstream.interop.spreadsheet import made_inert
+        from fitsstream.interop.text.spreadsheet import made_inert
 
         self._guard = made_inert if inert else str
         self._writer = csv.writer(sys.stdout, lineterminator="\n")

@@ -15,8 +15,8 @@ import click
 from fitsstream.cli.console import complain, exit_status, progress_bar, warning_printer
 from fitsstream.core.errors import FitsError, FitsWarning, UsageError
 from fitsstream.core.limits import Limits
-from fitsstream.core.selector import HDUNames, Selection, parse_hdus
-from fitsstream.pipeline.names import is_extended_name
+from fitsstream.keywords.selector import HDUNames, Selection, parse_hdus
+from fitsstream.pipeline.extended_names import is_extended_name
 from fitsstream.transports.endpoints import scheme_of
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class Reading:
 def label_of(source: str) -> str:
     """What to call a source in front of people."""
     if scheme_of(source):
-        from fitsstream.transports.urls import shown
+        from fitsstream.transports.net.urls import shown
 
         return shown(source)
     return "standard input" if source == "-" else source

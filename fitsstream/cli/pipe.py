@@ -7,9 +7,9 @@ import click
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.options import Reading, reading_options
 from fitsstream.cli.suffixes import misleading_suffix
-from fitsstream.pipeline.containers import TABLE_FORMATS
-from fitsstream.pipeline.names import plain_destination
-from fitsstream.pipeline.stage import Stage
+from fitsstream.pipeline.extended_names import plain_destination
+from fitsstream.pipeline.formats import TABLE_FORMATS
+from fitsstream.stream.stage import Stage
 
 
 @click.command(cls=ChainCommand)

@@ -58,7 +58,7 @@ def preview(
     """
     if os.path.splitext(out)[1].lower() not in ("", ".png") and "://" not in out:
         raise click.UsageError(f"the picture is a PNG, so it cannot be named {out}")
-    from fitsstream.interop.previewing import write_preview
+    from fitsstream.interop.preview.picture import write_preview
 
     with reading.with_progress(src) as pipeline:
         write_preview(pipeline, out, hdu=hdu, columns=columns, size=size, overwrite=overwrite)

@@ -14,7 +14,7 @@ from fitsstream.cli.options import SECONDS, Reading, checking_options, file_gap_
 from fitsstream.cli.transfers import given, notices, print_receipt, size_option, token_option
 
 if TYPE_CHECKING:
-    from fitsstream.service.receiver import Receiver
+    from fitsstream.service.receiver.lifetime import Receiver
 
 
 @click.command(cls=ChainCommand)
@@ -61,7 +61,7 @@ def receive(folder: str, listen: tuple[str, ...], reading: Reading, **options: A
     """
     import anyio
 
-    from fitsstream.service.receiver import Receiver
+    from fitsstream.service.receiver.lifetime import Receiver
 
     options |= {"strict": reading.strict, "limits": reading.limits, "on_receipt": print_receipt}
     receiver = Receiver(folder, *listen, **given(options))
@@ -74,7 +74,7 @@ async def _serve(receiver: Receiver) -> None:
     """The first signal starts the grace, and a second ends it."""
     import anyio
 
-    from fitsstream.transports.looped import open_runtime
+    from fitsstream.runtime.looped import open_runtime
 
     async def hurry() -> None:
         await anext(signals)

@@ -24,7 +24,7 @@ from fitsstream.core.errors import MisfitError
 from fitsstream.data.batch import Batch
 from fitsstream.data.display import cell_texts, json_cells
 from fitsstream.data.schema import TABULAR
-from fitsstream.pipeline.hdus import HDU
+from fitsstream.hdu.view import HDU
 from fitsstream.stages.row_filters import parse_rows
 
 _ROWS_AT_A_TIME = 2000  # as Python strings, rows take many times their stored size

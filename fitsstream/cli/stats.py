@@ -15,10 +15,10 @@ from fitsstream.cli.options import (
     reading_options,
     sources_argument,
 )
-from fitsstream.core.keywords import text
 from fitsstream.core.layout import Kind
+from fitsstream.core.lookup import text
 from fitsstream.data.statistics import Statistics
-from fitsstream.pipeline.hdus import HDU
+from fitsstream.hdu.view import HDU
 
 _FIGURES = ("count", "nulls", "minimum", "maximum", "mean", "deviation")
 

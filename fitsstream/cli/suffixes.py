@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from fitsstream.core.errors import FitsWarning
-from fitsstream.pipeline.containers import TABLE_FORMATS, suffix_of
-from fitsstream.pipeline.stage import Stage
+from fitsstream.pipeline.formats import TABLE_FORMATS, suffix_of
+from fitsstream.stream.stage import Stage
 
 _PICTURES = ("png", "jpg", "jpeg")
 _OTHER_FORMATS = ("tsv", "ecsv", "txt", "json", "vot", "xml", "h5", "hdf5", "npy", "zip", "zst")

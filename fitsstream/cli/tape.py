@@ -14,13 +14,13 @@ from fitsstream.cli.console import complain, progress_bar
 from fitsstream.cli.listing import Table, print_json
 from fitsstream.cli.options import Reading, checking_options, json_option, sources_argument
 from fitsstream.core.errors import FitsError, FitsWarning
-from fitsstream.pipeline.containers import is_tape
+from fitsstream.pipeline.formats import is_tape
 from fitsstream.pipeline.pipeline import read
-from fitsstream.pipeline.stage import Stage
-from fitsstream.pipeline.tape import DAMAGE, catalogue, read_tape
-from fitsstream.pipeline.tape_sink import TapeSink
-from fitsstream.pipeline.tape_survey import Survey
-from fitsstream.transports.tape.base import Reel
+from fitsstream.stream.stage import Stage
+from fitsstream.tape.media.base import Reel
+from fitsstream.tape.sink import TapeSink
+from fitsstream.tape.source import DAMAGE, catalogue, read_tape
+from fitsstream.tape.survey import Survey
 
 _TITLES = ("FILE", "VOLUME", "LABEL", "BLOCKS", "FACTOR", "BYTES", "HDUS", "FEET", "CONTENT")
 _LIVE_WIDTHS = (4, 6, 17, 6, 6, 10, 4, 6, 0)

@@ -20,7 +20,7 @@ _VARIABLE = "FITSSTREAM_TOKEN"
 
 
 def _token(context: click.Context, option: click.Parameter, path: str | None) -> str | None:
-    from fitsstream.transports.urls import checked_token, read_token
+    from fitsstream.transports.net.urls import checked_token, read_token
 
     if path is not None:
         return read_token(path)

@@ -23,8 +23,8 @@ from fitsstream.cli.options import (
 from fitsstream.core.errors import FitsWarning, FormatError
 from fitsstream.core.events import FileStart, HeaderEvent
 from fitsstream.data.sumcheck import has_sums
-from fitsstream.pipeline.containers import is_tape
-from fitsstream.transports.spool import Spool
+from fitsstream.pipeline.formats import is_tape
+from fitsstream.stream.spool import Spool
 from fitsstream.verify.codes import CODES, Severity
 from fitsstream.verify.findings import Fault, Finding
 from fitsstream.verify.verifier import Verifier

@@ -8,7 +8,7 @@ speed, are in `fitsstream.data.checksum`.
 from __future__ import annotations
 
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer
+from fitsstream.core.lookup import integer
 
 MODULUS = 0xFFFFFFFF
 _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from importlib import import_module
 from typing import Any
 
 from fitsstream.core.card import (
@@ -20,6 +19,7 @@ from fitsstream.core.card import (
     normal_keyword,
     read_card,
 )
+from fitsstream.core.conversions import convert
 
 RECORD = 2880
 
@@ -89,7 +89,7 @@ class Header:
 
     def to_astropy(self) -> Any:
         """The same cards as an `astropy.io.fits.Header`. Needs the `astropy` extra."""
-        return import_module("fitsstream.interop.astropy_objects").astropy_header(self)
+        return convert("astropy", self)
 
     def copy(self) -> Header:
         twin = framed_header(self.to_bytes(), self._end)
@@ -204,7 +204,7 @@ class Header:
         return f"<Header of {len(self)} cards>"
 
     def _repr_html_(self) -> Any:
-        return import_module("fitsstream.interop.notebook").header_html(self)
+        return convert("html", self)
 
     def _list(self) -> list[Card]:
         if self._cards is None:

@@ -8,7 +8,7 @@ from enum import StrEnum
 
 from fitsstream.core.errors import FormatError
 from fitsstream.core.header import Header, padding
-from fitsstream.core.keywords import integer, text
+from fitsstream.core.lookup import integer, text
 
 BITPIX_TYPES = {8: "uint8", 16: "int16", 32: "int32", 64: "int64", -32: "float32", -64: "float64"}
 # Section 5.2.5: these offsets change the sign convention and nothing else.

@@ -14,8 +14,8 @@ from itertools import filterfalse
 
 from fitsstream.core.card import CARD, COMMENTARY, Card, value_quirk
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import Kind, Layout, mandatory_keywords
+from fitsstream.core.lookup import integer, text
 from fitsstream.core.tform import ascii_form, binary_form, dimensions
 
 MESSAGES = {

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+MAX_COLUMNS = 999
+
 # Bytes in one element of each binary type; X counts bits.
 ELEMENT_SIZES = {"L": 1, "B": 1, "I": 2, "J": 4, "K": 8, "A": 1, "E": 4, "D": 8, "C": 8, "M": 16}
 DESCRIPTOR_SIZES = {"P": 8, "Q": 16}

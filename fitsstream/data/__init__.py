@@ -1,1 +1,1 @@
-"""Bytes to arrays and back: images, tables, heaps, groups, tiles, checksums, WCS keywords."""
+"""Bytes to arrays and back: images, tables, heaps, groups, tiles and checksums."""

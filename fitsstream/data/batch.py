@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fitsstream.core.conversions import convert
 from fitsstream.core.layout import Kind
 from fitsstream.data.fields import array_sizes, decode_arrays, decode_field, descriptors
-from fitsstream.data.ragged import fetch
-from fitsstream.data.scaling import Array
+from fitsstream.data.ragged import Ragged, fetch
+from fitsstream.data.scaling import Array, split_nulls
 from fitsstream.data.schema import Column, Schema
 
 NO_HEAP = np.zeros(0, np.uint8)
@@ -23,9 +24,10 @@ class Decoding(NamedTuple):
     raw: bool = False
     blanks_as_nulls: bool = False
     warn: Callable[[str, str], object] | None = None
+    lineage: Lineage | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, weakref_slot=True)
 class Rows:
     """A small table that stands by itself: stored rows, with the heap bytes that they point to."""
 
@@ -111,10 +113,38 @@ class Rows:
         return self.fetched(lambda offset, size: self.heap[offset : offset + size], self.start)
 
 
+class Lineage:
+    """Remembers which column each decoded array is, without keeping any of them alive.
+
+    If it is `frozen` the arrays are read-only, so that their stored bytes can stand in for them.
+    """
+
+    def __init__(self, frozen: bool) -> None:
+        self.frozen = frozen
+        self._known: dict[int, tuple[object, weakref.ref[Rows], Column]] = {}
+
+    def note(self, values: Any, rows: Rows, column: Column) -> None:
+        key, known = id(values), self._known
+        known[key] = weakref.ref(values, lambda _: known.pop(key, None)), weakref.ref(rows), column
+        if self.frozen:
+            array = values.values if isinstance(values, Ragged) else values
+            array.flags.writeable = False
+            if isinstance(mask := getattr(array, "_mask", None), np.ndarray):
+                mask.flags.writeable = False
+
+    def column(self, values: object) -> Column | None:
+        return self._known[id(values)][2] if id(values) in self._known else None
+
+    def rows(self, values: object) -> Rows | None:
+        """The rows that hold these very values, if they are still about."""
+        return self._known[id(values)][1]() if self.frozen and id(values) in self._known else None
+
+
 class Batch:
     """Rows of a table. `batch["NAME"]` is a column of physical values, in any letter case.
 
     It reads like a mapping from names to columns, so `{**batch, "NEW": values}` adds one.
+    `batch[mask]`, `batch[a:b]` and `batch[positions]` are batches of some of its rows.
     """
 
     __slots__ = ("_decoded", "_decoding", "_rows")
@@ -146,16 +176,49 @@ class Batch:
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and self._rows.schema.find(name) is not None
 
-    def __getitem__(self, name: str) -> Any:
-        if not isinstance(name, str):
-            raise TypeError("a batch is indexed by column name; column(i) goes by position")
-        return self.column(self._rows.schema[name].number - 1)
+    def __getitem__(self, key: str | slice | Array | Sequence[int]) -> Any:
+        if isinstance(key, str):
+            return self.column(self._rows.schema[key].number - 1)
+        index = key if isinstance(key, slice) else self._positions(key)
+        rows = self._rows.take(index).compacted()
+        if isinstance(key, slice):
+            rows = replace(rows, start=self.start + max(0, key.indices(len(self))[0]))
+        part = Batch(rows, self._decoding)
+        if not self._is_stored:
+            for number, values in self._decoded.items():
+                part._keep(rows.schema.columns[number - 1], values[index])
+        return part
+
+    def _positions(self, key: Array | Sequence[int]) -> Array:
+        given = np.asarray(key)
+        if given.ndim != 1 or (given.dtype.kind not in "biu" and given.size):
+            raise TypeError(
+                "a batch is indexed by a column's name, or for rows by a slice, by a mask with one "
+                "value a row, or by positions; column(i) is a column by position"
+            )
+        if given.dtype.kind != "b":
+            return given.astype(np.intp, copy=False)
+        if len(given) != len(self):
+            raise IndexError(f"the mask has {len(given)} values, for a batch of {len(self)} rows")
+        nulls = split_nulls(key)[1] if isinstance(key, np.ndarray) else None
+        return np.flatnonzero(given if nulls is None else given & ~nulls)  # as `where` drops them
+
+    @property
+    def _is_stored(self) -> bool:
+        """Whether its bytes are sure to say what its columns do: those may be changed in place."""
+        lineage = self._decoding.lineage
+        return not self._decoded if lineage is None else lineage.frozen
+
+    def _keep(self, column: Column, values: Any) -> None:
+        self._decoded[column.number] = values
+        if self._decoding.lineage is not None:
+            self._decoding.lineage.note(values, self._rows, column)
 
     def column(self, position: int) -> Any:
         """The column at this position from 0: an ndarray, or a Ragged if its length varies."""
         column = self._rows.schema.columns[position]
         if column.number not in self._decoded:
-            self._decoded[column.number] = self._decode(column.require())
+            self._keep(column, self._decode(column.require()))
         return self._decoded[column.number]
 
     def _decode(self, column: Column) -> Any:
@@ -175,10 +238,10 @@ class Batch:
 
     def to_astropy(self) -> Any:
         """The rows as an `astropy.table.Table`, with units and masks. Needs the `astropy` extra."""
-        return import_module("fitsstream.interop.astropy_objects").astropy_table(self)
+        return convert("astropy", self)
 
     def __repr__(self) -> str:
         return f"<Batch of {len(self)} rows: {', '.join(self.names)}>"
 
     def _repr_html_(self) -> Any:
-        return import_module("fitsstream.interop.notebook").batch_html(self)
+        return convert("html", self)

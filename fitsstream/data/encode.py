@@ -7,7 +7,7 @@ values; `encode_rows` then stores any batch by the Schema of that header.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -16,12 +16,12 @@ import numpy as np
 from fitsstream.core.card import require_ascii
 from fitsstream.core.errors import CardError, StageError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import text
-from fitsstream.core.tform import AsciiForm, BinaryForm, ascii_form, binary_form
+from fitsstream.core.lookup import text
+from fitsstream.core.tform import MAX_COLUMNS, AsciiForm, BinaryForm, ascii_form, binary_form
 from fitsstream.data.batch import NO_HEAP, Batch, Rows
 from fitsstream.data.ragged import Ragged, offsets_of
 from fitsstream.data.scaling import Array, Scaling, split_nulls
-from fitsstream.data.schema import MAX_COLUMNS, NUMBER_TYPES, Column, Schema
+from fitsstream.data.schema import NUMBER_TYPES, Column, Schema
 
 Values: TypeAlias = Array | Ragged
 
@@ -191,8 +191,16 @@ def require_exact(dtype: np.dtype[Any], scaling: Scaling | None, name: str) -> N
         raise StageError(f"{name} began with values of {scaling.dtype}, and now has {dtype}")
 
 
-def encode_batch(schema: Schema, batch: Any, rounded: Collection[str] = ()) -> Rows:
-    """A later batch of a table, whose columns may come in any order."""
+def encode_batch(
+    schema: Schema,
+    batch: Any,
+    rounded: Collection[str] = (),
+    stored: Callable[[Column, Values], tuple[Rows, Column] | None] = lambda column, values: None,
+) -> Rows:
+    """A later batch of a table, whose columns may come in any order.
+
+    `stored` may give a field that holds a column's values in its format already.
+    """
     columns = named_columns(batch)
     names = [name for name, _ in columns]
     if names != schema.names:
@@ -205,7 +213,8 @@ def encode_batch(schema: Schema, batch: Any, rounded: Collection[str] = ()) -> R
         array = values.values if isinstance(values, Ragged) else values
         if array.size and name not in rounded:
             require_exact(array.dtype, column.scaling, name)
-    return encode_rows(schema, [values for _, values in columns])
+    pairs = zip(schema.columns, columns, strict=True)
+    return encode_rows(schema, [stored(column, values) or values for column, (_, values) in pairs])
 
 
 def _fixed_field(column: Column, given: Values | tuple[Rows, Column]) -> Array:

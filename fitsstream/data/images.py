@@ -9,7 +9,7 @@ import numpy as np
 
 from fitsstream.core.errors import StageError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import discard
+from fitsstream.core.lookup import discard
 from fitsstream.data.scaling import Array, Scaling
 from fitsstream.data.schema import BITPIX_CODES, NUMBER_TYPES
 

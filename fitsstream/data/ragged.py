@@ -76,7 +76,7 @@ class Ragged(Sequence[Any]):
     Indexing with an integer gives that row; with a slice, a mask or indexes, another Ragged.
     """
 
-    __slots__ = ("offsets", "values")
+    __slots__ = ("__weakref__", "offsets", "values")
 
     def __init__(self, values: Array, offsets: Array) -> None:
         self.values: Array = np.asanyarray(values)

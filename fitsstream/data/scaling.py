@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from fitsstream.core.errors import FormatError, StageError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer, number
 from fitsstream.core.layout import OFFSET_TYPES
+from fitsstream.core.lookup import integer, number
 
 Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]

@@ -10,18 +10,26 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fitsstream.core.errors import FormatError, MisfitError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import Kind, Layout
-from fitsstream.core.tform import AsciiForm, BinaryForm, ascii_form, binary_form, dimensions
+from fitsstream.core.lookup import integer, text
+from fitsstream.core.tform import (
+    MAX_COLUMNS,
+    AsciiForm,
+    BinaryForm,
+    ascii_form,
+    binary_form,
+    dimensions,
+)
 from fitsstream.data.scaling import DType, Scaling
 
-TABULAR = (Kind.BINTABLE, Kind.TABLE, Kind.GROUPS)
-MAX_COLUMNS = 999
+TABLES = (Kind.BINTABLE, Kind.TABLE)
+TABULAR = (*TABLES, Kind.GROUPS)
 NUMBER_TYPES: dict[str, DType] = {
     code: np.dtype(name)
     for code, name in zip(
@@ -72,6 +80,12 @@ class Column:
     def in_heap(self) -> bool:
         return isinstance(self.form, BinaryForm) and bool(self.form.descriptor)
 
+    @property
+    def storage(self) -> tuple[object, ...]:
+        form: Any = self.form
+        form = replace(form, maximum=None) if self.in_heap else form
+        return form, self.offset, self.shape, self.scaling, self.null_text
+
     def require(self) -> Column:
         if self.problem:
             raise FormatError(f"{self.label} cannot be decoded: {self.problem}")
@@ -110,6 +124,11 @@ class Schema:
     @cached_property
     def heap_columns(self) -> list[Column]:
         return [column for column in self.columns if column.in_heap and not column.problem]
+
+    @cached_property
+    def storage(self) -> tuple[object, ...]:
+        """Equal for tables in which the same bytes hold the same values."""
+        return (self.kind, self.width, *(column.storage for column in self.columns))
 
     def find(self, name: str) -> Column | None:
         """The first column of this name; one in the very same letter case comes first."""

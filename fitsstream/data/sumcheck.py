@@ -8,8 +8,8 @@ from fitsstream.core.checksum import MODULUS, fold, header_sum
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import DataEvent, Event, FileStart, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import Layout
+from fitsstream.core.lookup import integer, text
 from fitsstream.data.checksum import DataSum
 
 

@@ -14,9 +14,9 @@ from fitsstream.core.errors import UsageError
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.layout import Kind
 from fitsstream.core.limits import refuse_long_numbers
-from fitsstream.core.selector import Selection, Term, hdu_name, held_kind
-from fitsstream.pipeline.stage import Stage, builtin, ignores_data
-from fitsstream.pipeline.stream import Events, EventStream
+from fitsstream.keywords.selector import Selection, Term, hdu_name, held_kind
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.stage import Stage, builtin, stage
 from fitsstream.transports.endpoints import scheme_of
 from fitsstream.transports.text import read_text
 
@@ -115,8 +115,8 @@ class _First(Term):
         return bool(head.layout.axes) and not re.search("GTI|OBSTABLE", hdu_name(head).upper())
 
 
-@ignores_data
 @builtin
+@stage(headers_only=True)
 async def _require(events: EventStream, hdu: Term) -> Events:
     selection = Selection((hdu,))
     async for event in events:

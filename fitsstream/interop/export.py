@@ -12,15 +12,15 @@ from typing import Protocol
 from fitsstream.core.errors import FitsError, MisfitError, StageError, UsageError
 from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
-from fitsstream.core.selector import hdu_label
 from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.schema import TABULAR, Schema
-from fitsstream.interop.pushing import PushedRows
-from fitsstream.interop.text_writers import CsvEncoder, JsonEncoder
-from fitsstream.pipeline.containers import TABLE_FORMATS, suffix_of
-from fitsstream.pipeline.context import Context
+from fitsstream.hdu.pushed_rows import PushedRows
+from fitsstream.interop.exportable import exportable, tiling_refusal
+from fitsstream.interop.text.writers import CsvEncoder, JsonEncoder
+from fitsstream.keywords.selector import hdu_label
+from fitsstream.pipeline.formats import TABLE_FORMATS, suffix_of
 from fitsstream.pipeline.writer import EventSink
-from fitsstream.stages.rewriting import is_tiled
+from fitsstream.stream.context import Context
 from fitsstream.transports import endpoints
 from fitsstream.transports.base import Bytes, ByteSink
 
@@ -62,29 +62,9 @@ def _encoder_for(plan: TableSink) -> Callable[[Schema, Header], _Encoder]:
         return lambda schema, header: CsvEncoder(schema, plan._inert)
     if plan._format == "jsonl":
         return lambda schema, header: JsonEncoder(schema)
-    from fitsstream.interop.arrow_writers import ArrowEncoder, ParquetEncoder
+    from fitsstream.interop.arrow.writers import ArrowEncoder, ParquetEncoder
 
     return ArrowEncoder if plan._format == "arrow" else ParquetEncoder
-
-
-def exportable(head: HeaderEvent) -> Schema:
-    """The schema of an HDU that can be exported as it stands, every column of it."""
-    if head.layout.kind not in TABULAR:
-        raise MisfitError(f"only a table can be exported, and this HDU is {head.layout.kind}")
-    if is_tiled(head.header):
-        raise MisfitError(_compressed(head))
-    schema = Schema.of(head.header, head.layout)
-    for column in schema.columns:
-        if column.problem:
-            hint = "the columns stage can drop it"
-            raise MisfitError(f"{column.label} cannot be decoded: {column.problem}; {hint}")
-    return schema
-
-
-def _compressed(head: HeaderEvent) -> str:
-    if head.header.get("ZTABLE") is True:
-        return "a tile-compressed table cannot be exported as it stands; put decompress first"
-    return "a tile-compressed image is not a table to export; decompress makes an image of it"
 
 
 class _Export:
@@ -118,7 +98,7 @@ class _Export:
 
     async def _meet(self, head: HeaderEvent) -> None:
         if head.header.get("ZIMAGE") is True:  # passed over, like any image
-            self._refusal = self._refusal or self._placed(StageError(_compressed(head)), head)
+            self._refusal = self._refusal or self._placed(StageError(tiling_refusal(head)), head)
             return
         self._count += 1
         if self._count <= _LISTED:

@@ -1,1 +1,1 @@
-"""Composing, running and closing pipelines; the writer; the spool; the HDU view."""
+"""Sources and sinks: reading, merging, writing, folders, and the table of formats."""

@@ -10,8 +10,8 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing
 
 from fitsstream.core.errors import StageError, TransportError, os_errors
 from fitsstream.core.events import Event, FileEnd, FileStart
-from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.writer import EventSink, Writer
+from fitsstream.stream.context import Context
 from fitsstream.transports import endpoints
 from fitsstream.transports.packing import strip_packing
 

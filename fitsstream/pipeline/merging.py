@@ -9,9 +9,10 @@ import anyio
 
 from fitsstream.core.errors import UsageError
 from fitsstream.core.events import Event, FileEnd, FileStart
-from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.pipeline import Pipeline, read
-from fitsstream.pipeline.stream import Events
+from fitsstream.runtime.queue import Queue
+from fitsstream.stream.context import Context
+from fitsstream.stream.event_stream import Events
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,35 +24,32 @@ class _Merged:
         return self._events(context), None
 
     async def _events(self, context: Context) -> Events:
-        # Each input sends its events, then None; or the error that stopped it.
-        send, receive = anyio.create_memory_object_stream[Event | Exception | None](2)
-        turn = anyio.Semaphore(1)
+        queue, turn = Queue[Event](context.runtime, 2), anyio.Semaphore(1)
+        unfinished = len(self.pipelines)
 
         async def forward(pipeline: Pipeline) -> None:
+            nonlocal unfinished
             try:
                 async with pipeline._start(replace(context, settings=pipeline._settings)) as events:
                     async for event in events:
                         if type(event) is FileStart:
                             await turn.acquire()
-                        await send.send(event)
+                        await queue.put(event)
                         if type(event) is FileEnd:
                             turn.release()
             except Exception as error:
-                await send.send(error)
+                queue.end(error)
             else:
-                await send.send(None)
+                if not (unfinished := unfinished - 1):
+                    queue.end()
 
-        with send, receive:
-            tasks = [context.runtime.spawn(partial(forward, each)) for each in self.pipelines]
-            try:
-                for _ in tasks:
-                    while (item := await receive.receive()) is not None:
-                        if isinstance(item, Exception):
-                            raise item
-                        yield item
-            finally:
-                for task in tasks:
-                    await task.stop()
+        tasks = [context.runtime.spawn(partial(forward, each)) for each in self.pipelines]
+        try:
+            while (event := await queue.get()) is not None:
+                yield event
+        finally:
+            for task in tasks:
+                await task.stop()
 
 
 def merge(*inputs: object) -> Pipeline:

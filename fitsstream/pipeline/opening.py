@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
-from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
+from contextlib import AbstractAsyncContextManager, ExitStack, aclosing, asynccontextmanager
+from typing import Any, Generic, NoReturn, TypeVar
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, HeaderEvent
-from fitsstream.pipeline import blocking
-from fitsstream.pipeline.context import Context
-from fitsstream.pipeline.running import Running
-from fitsstream.pipeline.stream import EventStream
-from fitsstream.transports.runtime import Runtime, drive
-
-if TYPE_CHECKING:
-    from fitsstream.pipeline.pipeline import Pipeline
+from fitsstream.runtime import driving
+from fitsstream.runtime.blocking import Runtime, drive
+from fitsstream.stream.chain import Running
+from fitsstream.stream.event_stream import EventStream
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -26,11 +22,12 @@ class Opening(Generic[A, B]):
 
     def __init__(
         self,
-        pipeline: Pipeline,
+        start: Callable[[Runtime], Running],
+        needs_loop: bool,
         view: Callable[[Running], A],
-        blocking_view: Callable[[A, blocking.Call], B],
+        blocking_view: Callable[[A, driving.Call], B],
     ) -> None:
-        self._pipeline = pipeline
+        self._start, self._needs_loop = start, needs_loop
         self._view = view
         self._blocking_view = blocking_view
         self._manager: AbstractAsyncContextManager[A] | None = None
@@ -38,7 +35,10 @@ class Opening(Generic[A, B]):
 
     @asynccontextmanager
     async def _on_a_loop(self) -> AsyncIterator[A]:
-        async with self._pipeline._open(loop=True) as running:
+        async with (
+            driving.opened_runtime(loop=True) as runtime,
+            aclosing(self._start(runtime)) as running,
+        ):
             yield self._view(running)
 
     async def __aenter__(self) -> A:
@@ -55,12 +55,12 @@ class Opening(Generic[A, B]):
     __aiter__ = __iter__
 
     def __enter__(self) -> B:
-        if self._pipeline._needs_loop:
+        if self._needs_loop:
             self._leave = (stack := ExitStack()).close
-            return self._blocking_view(*stack.enter_context(blocking.entered(self._on_a_loop())))
-        running = self._pipeline._start(Context(Runtime(), self._pipeline._settings))
+            return self._blocking_view(*stack.enter_context(driving.entered(self._on_a_loop())))
+        running = self._start(Runtime())
         self._leave = lambda: drive(running.aclose())
-        return self._blocking_view(self._view(running), blocking.driven)
+        return self._blocking_view(self._view(running), driving.driven)
 
     def __exit__(self, *exception: object) -> None:
         self._leave()
@@ -69,7 +69,7 @@ class Opening(Generic[A, B]):
 class BlockingEvents:
     """An `EventStream` for a plain `for` loop."""
 
-    def __init__(self, events: EventStream, call: blocking.Call) -> None:
+    def __init__(self, events: EventStream, call: driving.Call) -> None:
         self._events = events
         self._call = call
 

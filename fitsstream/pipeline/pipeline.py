@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import (
     AsyncExitStack,
-    asynccontextmanager,
 )
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FitsWarning, UsageError
 from fitsstream.core.events import Event
 from fitsstream.core.limits import DEFAULT_LIMITS, Limits
-from fitsstream.pipeline import blocking
-from fitsstream.pipeline.context import Context, Settings
-from fitsstream.pipeline.names import is_extended_name, plain_destination
+from fitsstream.pipeline.extended_names import plain_destination
+from fitsstream.pipeline.formats import opener
 from fitsstream.pipeline.opening import BlockingEvents, Opening
 from fitsstream.pipeline.reader import Sources
-from fitsstream.pipeline.running import Running
-from fitsstream.pipeline.stream import EventStream, Origin
+from fitsstream.runtime.blocking import Runtime
+from fitsstream.runtime.driving import opened_runtime, run_blocking
+from fitsstream.stream.chain import Running
+from fitsstream.stream.context import Context, Settings
+from fitsstream.stream.event_stream import EventStream, Origin
+from fitsstream.stream.stage import Stage, Step, steps_of
 from fitsstream.transports.endpoints import sink_needs_loop
-from fitsstream.transports.runtime import Runtime, drive
 
 if TYPE_CHECKING:
-    from fitsstream.pipeline.hdus import AsyncHDUs, HDUs
+    from fitsstream.hdu.view import AsyncHDUs, HDUs
     from fitsstream.pipeline.sinks import Report
-    from fitsstream.pipeline.stage import Stage, Step
 
 
 class Pipeline:
@@ -40,8 +40,6 @@ class Pipeline:
         self._steps = steps
 
     def __or__(self, stage: Stage) -> Pipeline:
-        from fitsstream.pipeline.stage import steps_of
-
         return Pipeline(self._origin, self._settings, self._steps + steps_of(stage))
 
     def __repr__(self) -> str:
@@ -53,9 +51,8 @@ class Pipeline:
 
     def run(self, sink: object, *, overwrite: bool = False) -> Report:
         """The blocking twin of `write`."""
-        if self._needs_loop or sink_needs_loop(plain_destination(sink, overwrite)[0]):
-            return blocking.run_blocking(lambda: self.write(sink, overwrite=overwrite))
-        return drive(self._pour([sink], overwrite, loop=False))
+        loop = self._needs_loop or sink_needs_loop(plain_destination(sink, overwrite)[0])
+        return run_blocking(lambda: self._pour([sink], overwrite, loop), loop)
 
     async def tee(self, *sinks: object, overwrite: bool = False) -> Report:
         """Run into several sinks, at the pace of the slowest. If one fails, none is committed."""
@@ -67,8 +64,11 @@ class Pipeline:
         from fitsstream.pipeline.sinks import open_sink, pour
 
         named = [plain_destination(sink, overwrite) for sink in sinks]
-        async with self._open(loop) as running, AsyncExitStack() as stack:
-            events = running.events
+        async with (
+            opened_runtime(loop) as runtime,
+            self._running(runtime) as events,
+            AsyncExitStack() as stack,
+        ):
             opened = [
                 await stack.enter_async_context(open_sink(sink, events._context, replacing))
                 for sink, replacing in named
@@ -77,7 +77,9 @@ class Pipeline:
 
     def events(self) -> Opening[EventStream, BlockingEvents]:
         """The events, inside `async with` or `with`. Leaving the block closes everything."""
-        return Opening(self, lambda running: running.events, BlockingEvents)
+        return Opening(
+            self._running, self._needs_loop, lambda running: running.events, BlockingEvents
+        )
 
     def hdus(self, *, decompress: bool = True) -> Opening[AsyncHDUs, HDUs]:
         """The HDUs and their data, inside `async with` or `with`.
@@ -85,31 +87,28 @@ class Pipeline:
         A tile-compressed HDU appears as the image or table that it holds, unless `decompress`
         is false.
         """
-        import fitsstream.pipeline.hdus as view  # and with it numpy, which copying does not need
+        from fitsstream.hdu import view  # and with it numpy, which copying does not need
 
-        return Opening(self, lambda running: view.AsyncHDUs(running, decompress), view.HDUs)
+        return Opening(
+            self._running,
+            self._needs_loop,
+            lambda running: view.AsyncHDUs(running, decompress),
+            view.HDUs,
+        )
 
     @property
     def _needs_loop(self) -> bool:
         timed = self._settings.file_gap is not None
         return timed or self._origin.needs_loop or any(step.needs_loop for step in self._steps)
 
-    @asynccontextmanager
-    async def _open(self, loop: bool) -> AsyncIterator[Running]:
-        async with AsyncExitStack() as stack:
-            runtime = Runtime()
-            if loop:
-                from fitsstream.transports.looped import open_runtime
-
-                runtime = await stack.enter_async_context(open_runtime())
-            running = self._start(Context(runtime, self._settings))
-            async with running:
-                yield running
+    def _running(self, runtime: Runtime) -> Running:
+        return self._start(Context(runtime, self._settings))
 
     def _start(self, context: Context) -> Running:
         return Running(self._origin, self._steps, context)
 
 
+@checked
 def read(
     *sources: object,
     strict: bool = False,
@@ -157,8 +156,8 @@ def read(
         on_warning=on_warning,
         on_progress=on_progress,
     )
-    if len(sources) == 1 and is_extended_name(sources[0]):
-        name = import_module("fitsstream.interop.cfitsio").translate(sources[0])
+    if len(sources) == 1 and (translate := opener("name", sources[0])):
+        name = translate(sources[0])
         return Pipeline(Sources((name.path,)), settings, name.stage._steps)
     return Pipeline(Sources(sources), settings)
 

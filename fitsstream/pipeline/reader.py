@@ -8,7 +8,6 @@ from contextlib import (
     AsyncExitStack,
     aclosing,
     asynccontextmanager,
-    closing,
 )
 from typing import NamedTuple
 
@@ -16,12 +15,12 @@ from fitsstream.core.errors import FitsError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
-from fitsstream.pipeline.containers import container_for
-from fitsstream.pipeline.context import Context
-from fitsstream.pipeline.stream import Events, Skip
+from fitsstream.pipeline.formats import opener
+from fitsstream.stream.context import Context
+from fitsstream.stream.event_stream import Events, Skip
 from fitsstream.transports import endpoints
 from fitsstream.transports.base import MEMORY, Bytes, ByteSource
-from fitsstream.transports.overlap import Prefetch
+from fitsstream.transports.buffering import read_ahead
 from fitsstream.transports.packing import small_fits, unpacked
 
 _WORTH_SEEKING = 1 << 16  # less than this is quicker read
@@ -48,8 +47,8 @@ class Sources(NamedTuple):
                     yield event
                 continue
             async with AsyncExitStack() as stack:
-                if container := container_for(target):
-                    events = container.source_events(target, context)
+                if source_events := opener("source", target):
+                    events = source_events(target, context)
                 else:
                     stored = await stack.enter_async_context(_opened(target, context))
                     source = await stack.enter_async_context(prepared(stored, context))
@@ -106,13 +105,11 @@ async def prepared(source: ByteSource, context: Context) -> AsyncIterator[ByteSo
             depth = settings.read_ahead
             threaded = depth and source.seekable and not source.buffered and not runtime.has_loop
             if threaded:
-                source = stack.enter_context(closing(Prefetch(source, depth)))
+                source = await stack.enter_async_context(read_ahead(source, runtime, depth))
             source = await stack.enter_async_context(unpacked(source, runtime))
             if threaded and not source.seekable:  # unpacking is slow enough for a thread of its own
-                source = stack.enter_context(closing(Prefetch(source, 2 * depth)))
+                source = await stack.enter_async_context(read_ahead(source, runtime, 2 * depth))
             elif depth and runtime.has_loop and not source.buffered:
-                from fitsstream.transports.buffering import read_ahead
-
                 source = await stack.enter_async_context(read_ahead(source, runtime, depth))
             yield source
     except FitsError as error:

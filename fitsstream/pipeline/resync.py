@@ -15,10 +15,10 @@ from fitsstream.core.card import CARD
 from fitsstream.core.errors import FitsWarning, FormatError
 from fitsstream.core.header import RECORD, Header, find_end
 from fitsstream.core.layout import Kind, Layout
-from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.splitting import EMPTY_PRIMARY
+from fitsstream.stream.context import Context
+from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import CHUNK, Bytes, ByteSource, Lull
-from fitsstream.transports.spool import Spool
 
 _SIMPLE = b"SIMPLE  ="
 _FIRST_CARDS = (_SIMPLE, b"XTENSION=")

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd
-from fitsstream.pipeline.containers import container_for
-from fitsstream.pipeline.context import Context
-from fitsstream.pipeline.stream import EventStream
+from fitsstream.pipeline.formats import opener
 from fitsstream.pipeline.writer import EventSink, Writer
+from fitsstream.stream.context import Context
+from fitsstream.stream.event_stream import EventStream
 from fitsstream.transports import endpoints
 from fitsstream.transports.base import ByteSink
 
@@ -37,8 +37,8 @@ async def open_sink(target: object, context: Context, overwrite: bool) -> AsyncI
         async with open_folder(path, context, overwrite) as folder:
             yield folder
         return
-    if container := container_for(target, writing=True):
-        async with container.open_sink(target, context, overwrite) as special:
+    if open_special := opener("sink", target):
+        async with open_special(target, context, overwrite) as special:
             yield special
         return
     async with endpoints.open_sink(target, context.runtime, overwrite) as sink:

@@ -20,7 +20,7 @@ from fitsstream.core.events import (
 )
 from fitsstream.core.limits import Limits
 from fitsstream.core.parser import Parser
-from fitsstream.core.roles import empty_primary
+from fitsstream.keywords.recasting import empty_primary
 from fitsstream.transports.base import Bytes, ByteSource, Lull
 
 EMPTY_PRIMARY = empty_primary().to_bytes()

@@ -13,8 +13,8 @@ from fitsstream.core.header import find_end, padding
 from fitsstream.core.layout import Kind
 from fitsstream.core.limits import Limits
 from fitsstream.core.serializer import Serializer
+from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import ByteSink
-from fitsstream.transports.spool import Spool
 
 
 class EventSink(Protocol):

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from fitsstream._lazy import lazy_names
 
 _HOMES = {
-    "Receiver": "receiver",
+    "Receiver": "receiver.lifetime",
     "Receipt": "receipts",
-    "send": "sender",
+    "send": "sender.sending",
     "read_messages": "messages",
     "LiveTable": "live_table",
 }
@@ -16,11 +16,7 @@ if TYPE_CHECKING:
     from fitsstream.service.live_table import LiveTable as LiveTable
     from fitsstream.service.messages import read_messages as read_messages
     from fitsstream.service.receipts import Receipt as Receipt
-    from fitsstream.service.receiver import Receiver as Receiver
-    from fitsstream.service.sender import send as send
+    from fitsstream.service.receiver.lifetime import Receiver as Receiver
+    from fitsstream.service.sender.sending import send as send
 else:
-    __all__ = list(_HOMES)
-    __getattr__ = lazy_names(__name__, _HOMES)
-
-    def __dir__():
-        return __all__
+    __all__, __getattr__, __dir__ = lazy_names(__name__, _HOMES)

@@ -22,13 +22,13 @@ from fitsstream.core.errors import UsageError, os_errors
 from fitsstream.core.events import FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import RECORD, Header, padding
 from fitsstream.core.limits import Limits
-from fitsstream.core.roles import empty_primary
 from fitsstream.core.serializer import Serializer
 from fitsstream.data.batch import Rows
 from fitsstream.data.encode import encode_batch, named_columns, table_header
 from fitsstream.data.schema import Schema
-from fitsstream.pipeline.building import add_keywords
-from fitsstream.pipeline.table_writer import TableWriter
+from fitsstream.hdu.table_writer import TableWriter
+from fitsstream.keywords.recasting import empty_primary
+from fitsstream.keywords.values import add_keywords
 from fitsstream.transports.base import CHUNK
 from fitsstream.transports.files import publish, sync_folder, write_at
 from fitsstream.transports.packing import packing_for

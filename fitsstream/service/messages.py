@@ -10,10 +10,10 @@ from typing import Any
 
 from fitsstream.core.errors import FitsWarning, FormatError, LimitError, UsageError
 from fitsstream.core.events import DataEvent, Event, HeaderEvent, HeapEvent, SpecialRecords
-from fitsstream.pipeline.context import Context
 from fitsstream.pipeline.pipeline import Pipeline, read
 from fitsstream.pipeline.reader import Reader
-from fitsstream.pipeline.stream import Events
+from fitsstream.stream.context import Context
+from fitsstream.stream.event_stream import Events
 from fitsstream.transports.base import CHUNK, Bytes
 from fitsstream.transports.objects import MemorySource
 from fitsstream.transports.packing import unpacked

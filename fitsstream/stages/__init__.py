@@ -10,21 +10,21 @@ from fitsstream._lazy import lazy_names
 _HOMES = {
     "select": "selection",
     "drop": "selection",
-    "set": "editing",
-    "unset": "editing",
-    "history": "editing",
+    "set": "header_edits",
+    "unset": "header_edits",
+    "history": "header_edits",
     "checksum": "checksums",
     "where": "row_filters",
     "rows": "row_filters",
     "gti": "row_filters",
     "columns": "column_edits",
     "compute": "column_edits",
-    "concat": "series",
-    "segment": "series",
+    "concat": "joining",
+    "segment": "segmenting",
     "bin": "binning",
     "to_bintable": "conversion",
-    "cutout": "geometry",
-    "rebin": "geometry",
+    "cutout": "cutting",
+    "rebin": "rebinning",
     "pixels": "pixel_values",
     "astype": "pixel_values",
     "map_batches": "mapping",
@@ -43,28 +43,24 @@ if TYPE_CHECKING:
     from fitsstream.stages.column_edits import columns as columns
     from fitsstream.stages.column_edits import compute as compute
     from fitsstream.stages.conversion import to_bintable as to_bintable
-    from fitsstream.stages.editing import history as history
-    from fitsstream.stages.editing import set as set
-    from fitsstream.stages.editing import unset as unset
-    from fitsstream.stages.geometry import cutout as cutout
-    from fitsstream.stages.geometry import rebin as rebin
+    from fitsstream.stages.cutting import cutout as cutout
+    from fitsstream.stages.header_edits import history as history
+    from fitsstream.stages.header_edits import set as set
+    from fitsstream.stages.header_edits import unset as unset
+    from fitsstream.stages.joining import concat as concat
     from fitsstream.stages.mapping import map_batches as map_batches
     from fitsstream.stages.pixel_values import astype as astype
     from fitsstream.stages.pixel_values import pixels as pixels
+    from fitsstream.stages.rebinning import rebin as rebin
     from fitsstream.stages.repairs import repair as repair
     from fitsstream.stages.row_filters import gti as gti
     from fitsstream.stages.row_filters import rows as rows
     from fitsstream.stages.row_filters import where as where
+    from fitsstream.stages.segmenting import segment as segment
     from fitsstream.stages.selection import drop as drop
     from fitsstream.stages.selection import select as select
-    from fitsstream.stages.series import concat as concat
-    from fitsstream.stages.series import segment as segment
     from fitsstream.stages.tiles import compress as compress
     from fitsstream.stages.tiles import decompress as decompress
     from fitsstream.stages.verification import verify as verify
 else:
-    __all__ = list(_HOMES)
-    __getattr__ = lazy_names(__name__, _HOMES)
-
-    def __dir__():
-        return __all__
+    __all__, __getattr__, __dir__ = lazy_names(__name__, _HOMES)

@@ -9,26 +9,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.errors import MisfitError, StageError, UsageError
-from fitsstream.core.events import HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import is_structural, number
-from fitsstream.core.selector import HDUNames
-from fitsstream.data import wcs
+from fitsstream.core.lookup import number
 from fitsstream.data.batch import Batch, Decoding
-from fitsstream.data.column_keywords import rearranged
 from fitsstream.data.images import image_header
 from fitsstream.data.scaling import Array, Scaling, as_doubles
 from fitsstream.data.schema import Column, Schema
-from fitsstream.pipeline.hdu_input import HDUInput, stored_events
-from fitsstream.pipeline.stage import Stage
-from fitsstream.pipeline.stream import Events
-from fitsstream.pipeline.table_reader import stored_rows
-from fitsstream.stages.rewriting import changed, data_stage, listed, table_schema
+from fitsstream.hdu.arrays import Image
+from fitsstream.hdu.fitting import table_schema
+from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.stage import Output, hdu_stage
+from fitsstream.hdu.table_reader import stored_rows
+from fitsstream.hdu.view import AsyncHDU
+from fitsstream.keywords import wcs
+from fitsstream.keywords.columns import rearranged
+from fitsstream.keywords.selector import HDUNames
+from fitsstream.keywords.structure import is_structural
+from fitsstream.keywords.values import changed
+from fitsstream.stages.arguments import listed
+from fitsstream.stream.stage import Stage, builtin
 
 _OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
 
 
+@checked
 def bin(
     *axes: str, step: float | None = None, weight: str | None = None, hdu: HDUNames | None = None
 ) -> Stage:
@@ -49,7 +55,7 @@ def bin(
     parsed = [_axis(item.strip(), step) for each in listed(axes, "bin") for item in each.split(",")]
     if not 1 <= len(parsed) <= 9:
         raise UsageError("bin needs from one to nine columns")
-    return data_stage("bin", hdu, _bin, parsed, weight)
+    return _bin(parsed, weight, hdu=hdu)
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,24 +104,26 @@ def _numeric(schema: Schema, name: str) -> Column:
     return column
 
 
-async def _bin(hdu: HDUInput, axes: list[_Axis], weight: str | None) -> Events:
-    schema = table_schema(hdu)
+@builtin
+@hdu_stage
+async def _bin(hdu: AsyncHDU, axes: list[_Axis], weight: str | None) -> Output:
+    schema, source = table_schema(hdu), hdu._input
     columns = [_numeric(schema, axis.name) for axis in axes]
     wanted = [*columns, *([_numeric(schema, weight)] if weight else [])]
     open_ended = [axis.high is None for axis in axes]
     axes = [_with_defaults(*pair, hdu.header) for pair in zip(axes, columns, strict=True)]
 
     async def arriving() -> AsyncGenerator[Array, None]:
-        async for rows in hdu.own(stored_rows(hdu, schema)):
+        async for rows in source.own(stored_rows(source, schema)):
             batch = Batch(rows, Decoding(warn=hdu.warn))
             yield np.stack([as_doubles(batch.column(each.number - 1)) for each in wanted])
 
-    points = hdu.own(arriving())
+    points = source.own(arriving())
     if any(axis.low is None or axis.high is None for axis in axes):
-        axes, points = await _measured(hdu, axes, points, len(wanted))
+        axes, points = await _measured(source, axes, points, len(wanted))
     grid = [_edges(*each) for each in zip(axes, columns, open_ended, strict=True)]
     sizes = tuple(size for _, _, size in grid)
-    hdu.require_room(math.prod(sizes) * (8 if weight else 4), f"an image of {sizes} pixels")
+    source.require_room(math.prod(sizes) * (8 if weight else 4), f"an image of {sizes} pixels")
 
     image, total = np.zeros(math.prod(sizes), np.float64 if weight else np.int32), 0
     async for values in points:
@@ -134,13 +142,9 @@ async def _bin(hdu: HDUInput, axes: list[_Axis], weight: str | None) -> Events:
         with np.errstate(all="ignore"):  # a sum of weights may be infinite
             np.add.at(image, index, values[-1][inside] if weight else image.dtype.type(1))
 
-    scaling = Scaling.for_type(image.dtype)
-    header = _header(hdu.header, image_header(sizes, scaling), columns)
+    header = _header(hdu.header, image_header(sizes, Scaling.for_type(image.dtype)), columns)
     wcs.resample(header, [wcs.Sampling(low + step / 2, step) for low, step, _ in grid])
-    yield HeaderEvent(header)
-    for event in stored_events(image, scaling):
-        yield event
-    yield HDUEnd()
+    yield Image(image, header=header, shape=sizes[::-1])
 
 
 def _with_defaults(axis: _Axis, column: Column, header: Header) -> _Axis:

@@ -6,8 +6,8 @@ import inspect
 from collections.abc import Callable
 
 from fitsstream.core.events import Event
-from fitsstream.pipeline.stage import stage
-from fitsstream.pipeline.stream import Events, EventStream
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.stage import stage
 
 
 @stage

@@ -8,11 +8,11 @@ from fitsstream.core.checksum import seal
 from fitsstream.core.events import DataEvent, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
-from fitsstream.core.selector import HDUNames, Selection, Term, parse_hdus
 from fitsstream.data.checksum import DataSum
-from fitsstream.pipeline.stage import Stage, builtin
-from fitsstream.pipeline.stream import Events, EventStream
-from fitsstream.stages.selection import report_missing
+from fitsstream.hdu.walk import report_missing
+from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.stage import Stage, builtin, stage
 
 
 def checksum(*, hdu: HDUNames = "*") -> Stage:
@@ -38,6 +38,7 @@ def _summed(header: Header, data_sum: int) -> Header:
 
 
 @builtin
+@stage
 async def _checksum(events: EventStream, terms: tuple[Term, ...]) -> Events:
     selection = Selection(terms)
     header: Header | None = None  # of the HDU that is being summed

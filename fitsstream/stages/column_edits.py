@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import AsyncGenerator, Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import reduce
 from operator import or_
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.card import require_ascii
 from fitsstream.core.errors import CardError, MisfitError, StageError, UsageError
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind
 from fitsstream.core.limits import refuse_long_numbers
-from fitsstream.core.selector import HDUNames, wildcard_match
 from fitsstream.core.tform import ascii_form, binary_form
 from fitsstream.data.batch import Batch, Decoding, Rows
-from fitsstream.data.column_keywords import forget_values, rearranged
 from fitsstream.data.encode import (
     describe,
     describe_ascii,
@@ -23,22 +22,17 @@ from fitsstream.data.encode import (
     set_column_cards,
 )
 from fitsstream.data.rearranging import Rearrangement
-from fitsstream.data.schema import Column, Schema, row_count
+from fitsstream.data.schema import Column, Schema
 from fitsstream.expr.program import RowProgram
-from fitsstream.pipeline.hdu_input import HDUInput
-from fitsstream.pipeline.stage import Stage
-from fitsstream.pipeline.stream import Events
-from fitsstream.pipeline.table_reader import read_rows
-from fitsstream.pipeline.table_writer import write_table
-from fitsstream.stages.rewriting import (
-    caution,
-    changed,
-    data_stage,
-    expression_text,
-    listed,
-    parsed,
-    table_schema,
-)
+from fitsstream.hdu.arrays import Table
+from fitsstream.hdu.fitting import known_rows, table_schema
+from fitsstream.hdu.stage import Output, hdu_stage
+from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.view import AsyncHDU
+from fitsstream.keywords.columns import forget_values, rearranged
+from fitsstream.keywords.selector import HDUNames, wildcard_match
+from fitsstream.stages.arguments import caution, expression_text, listed, parsed
+from fitsstream.stream.stage import Stage, builtin
 
 
 def columns(*names: str | Iterable[str], hdu: HDUNames | None = None) -> Stage:
@@ -64,9 +58,10 @@ def columns(*names: str | Iterable[str], hdu: HDUNames | None = None) -> Stage:
         raise UsageError("columns needs a list of names")
     for item in items:
         _require_name("columns", item.partition("=")[0])
-    return data_stage("columns", hdu, _columns, items)
+    return _columns(items, hdu=hdu)
 
 
+@checked
 def compute(
     *assignments: str,
     unit: str | None = None,
@@ -98,7 +93,7 @@ def compute(
             raise UsageError(f"compute: expected NAME=EXPRESSION, found {assignment!r}")
         name, text = match[1].strip("$"), expression_text(match[2])
         _require_name("compute", name + (unit or ""))
-        stages.append(data_stage("compute", hdu, _compute, name, text, unit, format))
+        stages.append(_compute(name, text, unit, format, hdu=hdu))
     return reduce(or_, stages)
 
 
@@ -157,45 +152,44 @@ def choose_columns(schema: Schema, items: list[str]) -> list[tuple[Column, str]]
 
 
 def _rebuilt(
-    hdu: HDUInput,
+    hdu: AsyncHDU,
     header: Header,
     build: Callable[[Rows], Rows],
     arrays: Collection[int] | None = None,
     decoding: bool = True,
-) -> Events:
-    async def batches() -> AsyncGenerator[Rows, None]:
-        schema = Schema.of(hdu.header, hdu.layout)
-        async for rows in hdu.own(read_rows(hdu, schema, arrays=arrays, decoding=decoding)):
-            for part in rows.parts(width):
-                yield build(part)
-
-    hdu.require_room(width := header["NAXIS1"], "a row of the result")
-    count = None if hdu.head.provisional else row_count(hdu.layout)
-    return hdu.own(write_table(header, hdu.own(batches()), hdu.limits, count))
+) -> Table:
+    source = hdu._input
+    source.require_room(width := header["NAXIS1"], "a row of the result")
+    arriving = source.own(read_rows(source, table_schema(hdu), arrays=arrays, decoding=decoding))
+    batches = (Batch(build(part)) async for rows in arriving for part in rows.parts(width))
+    return Table(batches, header=header, rows=known_rows(hdu))
 
 
-async def _columns(hdu: HDUInput, items: list[str], in_order: bool = False) -> Events:
+@builtin
+@hdu_stage
+async def _columns(hdu: AsyncHDU, items: list[str], in_order: bool = False) -> Output:
     chosen = choose_columns(table_schema(hdu), items)
     if in_order:
         chosen.sort(key=lambda pair: pair[0].number)
     numbers = [column.require().number for column, _ in chosen]
-    header = rearranged(changed(hdu.header), numbers)
+    header = rearranged(hdu.header, numbers)
     for n, (column, name) in enumerate(chosen, 1):
         if name != column.name:
             set_column_cards(header, n, {"TTYPE": name})
     build = Rearrangement(finish_header(header, len(chosen)), [column for column, _ in chosen])
-    async for event in _rebuilt(hdu, header, build, numbers, decoding=False):
-        yield event
+    yield _rebuilt(hdu, header, build, numbers, decoding=False)
 
 
 def keep_columns(names: list[str], hdu: HDUNames) -> Stage:
     """`columns`, but in the table's own order, as CFITSIO leaves them."""
-    return data_stage("columns", hdu, _columns, names, True)
+    return _columns(names, True, hdu=hdu)
 
 
+@builtin
+@hdu_stage
 async def _compute(
-    hdu: HDUInput, name: str, text: str, unit: str | None, tform: str | None
-) -> Events:
+    hdu: AsyncHDU, name: str, text: str, unit: str | None, tform: str | None
+) -> Output:
     old = table_schema(hdu)
     expression = await parsed(text, hdu)
     program, decoding = RowProgram(expression, hdu.header, old), Decoding(warn=hdu.warn)
@@ -205,7 +199,7 @@ async def _compute(
     kept = [column.require() for column in old.columns if column is not replaced]
 
     numbers: list[int | None] = [column.number for column in old.columns]
-    header = rearranged(changed(hdu.header), numbers if replaced else [*numbers, None])
+    header = rearranged(hdu.header, numbers if replaced else [*numbers, None])
     forget_values(header, [n])
     write = describe_ascii if old.kind is Kind.TABLE else describe
     write(header, n, replaced.name if replaced else name, program.sample.as_column(0), tform)
@@ -217,5 +211,4 @@ async def _compute(
         built = rearrange(rows, program.values(Batch(rows, decoding)))
         return built.compacted() if replaced and replaced.in_heap else built
 
-    async for event in _rebuilt(hdu, header, build):
-        yield event
+    yield _rebuilt(hdu, header, build)

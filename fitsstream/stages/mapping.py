@@ -4,38 +4,32 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import AsyncGenerator, Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fitsstream.core.errors import MisfitError, StageError
-from fitsstream.core.events import HDUEnd, HeaderEvent
-from fitsstream.core.header import Header
-from fitsstream.core.layout import Kind
-from fitsstream.core.selector import HDUNames
-from fitsstream.data.batch import Batch, Decoding, Rows
-from fitsstream.data.column_keywords import forget_values, rearranged
-from fitsstream.data.encode import (
-    describe,
-    encode_batch,
-    finish_header,
-    named_columns,
-    require_exact,
-)
-from fitsstream.data.images import set_scaling
-from fitsstream.data.scaling import Scaling
-from fitsstream.data.schema import Schema
-from fitsstream.pipeline.hdu_input import HDUInput, stored_events
-from fitsstream.pipeline.image_reader import read_slabs
-from fitsstream.pipeline.stage import Stage
-from fitsstream.pipeline.stream import Events
-from fitsstream.pipeline.table_reader import read_rows
-from fitsstream.pipeline.table_writer import write_table
-from fitsstream.stages.conversion import ascii_as_binary
-from fitsstream.stages.rewriting import TABLES, changed, data_stage, image_axes, table_schema
+from fitsstream.core.arguments import checked
+from fitsstream.core.errors import MisfitError, StageError, UsageError
+from fitsstream.data.batch import Lineage
+from fitsstream.data.images import Slab
+from fitsstream.data.schema import TABLES
+from fitsstream.hdu.arrays import Image, Table
+from fitsstream.hdu.fitting import image_axes, table_schema
+from fitsstream.hdu.replacing import GivenHDU
+from fitsstream.hdu.stage import Output, hdu_stage
+from fitsstream.keywords.selector import HDUNames
+from fitsstream.runtime.blocking import Task
+from fitsstream.runtime.looped import offload
+from fitsstream.runtime.pool import Lane
+from fitsstream.runtime.queue import in_order
+from fitsstream.stream.stage import Stage
 
 
-def map_batches(function: Callable[[Any], Any], *, hdu: HDUNames | None = None) -> Stage:
+@checked
+def map_batches(
+    function: Callable[[Any], Any], *, workers: int = 1, hdu: HDUNames | None = None
+) -> Stage:
     """Pass the data through a function, plain or async, a piece at a time.
 
     For a table it gets a Batch, and returns a Batch, a mapping of columns or a structured array,
@@ -43,91 +37,45 @@ def map_batches(function: Callable[[Any], Any], *, hdu: HDUNames | None = None) 
     first result decides the new types. An ASCII table comes out binary.
 
     Args:
-        function: The change.
+        function: The change. A plain function is called on a worker thread.
+        workers: How many calls may be under way at once. The results keep their order.
         hdu: The HDUs to change. The default is every table and image.
     """
-    return data_stage("map_batches", hdu, _map, function, loop=True)
+    if workers < 1 or workers % 1:
+        raise UsageError(f"map_batches: workers must be a whole number from 1, not {workers}")
+    return _map_batches(function, int(workers), hdu=hdu)
 
 
-async def _map(hdu: HDUInput, function: Callable[[Any], Any]) -> Events:
+@hdu_stage
+async def _map_batches(hdu: GivenHDU, function: Callable[[Any], Any], workers: int) -> Output:
+    runtime, lane = hdu._input.runtime, Lane(workers)
+    hdu._lineage = Lineage(frozen=False)  # the function may change its columns in place
+
     async def call(piece: Any) -> Any:
+        given = piece.data if isinstance(piece, Slab) else piece
         try:
-            result = function(piece)
-            return await result if inspect.isawaitable(result) else result
+            is_async = inspect.iscoroutinefunction(function)
+            result = function(given) if is_async else await offload(function, given, lane=lane)
+            result = await result if inspect.isawaitable(result) else result
         except MisfitError as error:  # too late to pass this HDU on, as its data has been read
             raise StageError(f"map_batches: {error.message}; hdu= chooses the HDUs") from error
         except Exception as error:
-            place = f"HDU {hdu.head.index} ({hdu.layout.kind})"
-            error.add_note(f"in map_batches, on {place}; hdu= chooses the HDUs")
+            error.add_note(
+                f"in map_batches, on HDU {hdu.index} ({hdu.kind}); hdu= chooses the HDUs"
+            )
             raise
+        if given is not piece and (shape := np.shape(result)) != given.shape:
+            raise StageError(f"map_batches: pixels of shape {given.shape} came back as {shape}")
+        return result
 
-    async for event in hdu.own((_table if hdu.layout.kind in TABLES else _image)(hdu, call)):
-        yield event
+    async def started() -> AsyncGenerator[tuple[Task[Any], int], None]:
+        async for piece in hdu.batches():
+            yield runtime.spawn(partial(call, piece), awaited=True), 1
 
-
-async def _image(hdu: HDUInput, call: Callable[[Any], Any]) -> Events:
-    await image_axes(hdu)
-    scaling = None
-    async for slab in hdu.own(read_slabs(hdu)):
-        values = np.asanyarray(await call(slab.data))
-        if values.shape != slab.data.shape:
-            raise StageError(
-                f"map_batches: pixels of shape {slab.data.shape} came back as {values.shape}"
-            )
-        if scaling is None:
-            scaling, header = (
-                Scaling.for_type(values.dtype, hasattr(values, "mask")),
-                changed(hdu.header),
-            )
-            set_scaling(header, scaling)
-            yield HeaderEvent(header)
-        require_exact(values.dtype, scaling, "the image")
-        for event in stored_events(values, scaling):
-            yield event
-    yield HDUEnd()
-
-
-async def _table(hdu: HDUInput, call: Callable[[Any], Any]) -> Events:
-    old, decoding = table_schema(hdu), Decoding(warn=hdu.warn)
-    batches = hdu.own(read_rows(hdu, old))
-    batch = Batch(await anext(batches, Rows.empty(old)), decoding)
-    first = await call(batch)
-    header = _header(hdu.header, old, batch, first)
-    schema = Schema.of(header)
-    for name in _unmasked(old, schema):
-        hdu.warn("nulls-lost", f"{name} came back without a mask, so its nulls are numbers now")
-
-    async def results() -> AsyncGenerator[Rows, None]:
-        yield encode_batch(schema, first)
-        async for rows in batches:
-            if len(rows):
-                yield encode_batch(schema, await call(Batch(rows, decoding)))
-
-    async for event in hdu.own(write_table(header, hdu.own(results()), hdu.limits)):
-        yield event
-
-
-def _header(table: Header, old: Schema, given: Batch, result: Any) -> Header:
-    """A column that came back as it was given keeps its format; one of the same name, its unit."""
-    columns = named_columns(result)
-    untouched = {id(values): old.columns[n - 1] for n, values in given._decoded.items()}
-    sources = [untouched.get(id(values)) or old.find(name) for name, values in columns]
-    base = ascii_as_binary(table, old) if old.kind is Kind.TABLE else changed(table)
-    header = rearranged(base, [source.number if source else None for source in sources])
-    forget_values(
-        header, [n for n, (_, values) in enumerate(columns, 1) if id(values) not in untouched]
-    )
-    for n, (name, values) in enumerate(columns, 1):
-        if id(values) not in untouched:
-            describe(header, n, name, values)
-        elif name:
-            header[f"TTYPE{n}"] = name
-    finish_header(header, len(columns))
-    return header
-
-
-def _unmasked(old: Schema, new: Schema) -> list[str]:
-    """The integer columns that had a null value, and have none now."""
-    had = {each.name for each in old.columns if each.scaling and each.scaling.null is not None}
-    integers = [each for each in new.columns if each.code in "BIJK" and each.name in had]
-    return [each.name for each in integers if each.scaling and each.scaling.null is None]
+    results = in_order(runtime, hdu._input.own(started()), workers)
+    if hdu.kind in TABLES:
+        table_schema(hdu)
+        yield Table(results, header=hdu.header)
+    else:
+        shape = (await image_axes(hdu))[::-1]
+        yield Image(results, header=hdu.header, shape=shape)

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
+import builtins
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.card import Card
 from fitsstream.core.errors import StageError, UsageError
 from fitsstream.core.events import HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
-from fitsstream.core.selector import HDUNames
 from fitsstream.data.images import image_scaling, set_scaling
-from fitsstream.data.scaling import Scaling, split_nulls
+from fitsstream.data.scaling import DType, Scaling, split_nulls
 from fitsstream.expr.program import PixelProgram
-from fitsstream.pipeline.hdu_input import HDUInput, data_events, stored_events
-from fitsstream.pipeline.image_reader import read_slabs
-from fitsstream.pipeline.stage import Stage
-from fitsstream.pipeline.stream import Events
-from fitsstream.stages.rewriting import (
-    caution,
-    changed,
-    data_stage,
-    expression_text,
-    image_axes,
-    parsed,
-)
+from fitsstream.hdu.arrays import StoredImage
+from fitsstream.hdu.chunks import data_events
+from fitsstream.hdu.fitting import image_axes
+from fitsstream.hdu.stage import Output, hdu_stage
+from fitsstream.hdu.view import AsyncHDU
+from fitsstream.keywords.selector import HDUNames
+from fitsstream.keywords.values import changed
+from fitsstream.stages.arguments import caution, expression_text, parsed
+from fitsstream.stream.stage import Stage, builtin
 
 _TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
 
@@ -45,11 +43,12 @@ def pixels(expression: str, *, hdu: HDUNames | None = None) -> Stage:
     Example:
         fitsstream pipe raw.fits rate.fits pixels '(X - 1000.0) / #EXPTIME'
     """
-    return data_stage("pixels", hdu, _pixels, expression_text(expression))
+    return _pixels(expression_text(expression), hdu=hdu)
 
 
+@checked
 def astype(
-    type: str,
+    type: str | builtins.type | DType,
     *,
     scale: float | None = None,
     zero: float | None = None,
@@ -91,11 +90,13 @@ def astype(
         ):
             raise UsageError(f"astype: {blank} cannot be the BLANK of stored {scaling.stored.name}")
         scaling = replace(scaling, null=blank)
-    return data_stage("astype", hdu, _astype, scaling, blank is not None)
+    return _astype(scaling, blank is not None, hdu=hdu)
 
 
-async def _pixels(hdu: HDUInput, text: str) -> Events:
-    await image_axes(hdu)
+@builtin
+@hdu_stage
+async def _pixels(hdu: AsyncHDU, text: str) -> Output:
+    shape = (await image_axes(hdu))[::-1]
     old, expression = image_scaling(hdu.header, hdu.layout.bitpix), await parsed(text, hdu)
     program = PixelProgram(expression, hdu.header, old.physical(np.zeros(0, old.stored)))
     caution(expression, hdu)
@@ -103,17 +104,16 @@ async def _pixels(hdu: HDUInput, text: str) -> Events:
     if sample.kind == "text":
         raise StageError("pixels: the expression is text, not a number")
     dtype = old.dtype if sample.kind == "real" and old.dtype == np.float32 else sample.data.dtype
-    scaling, header = Scaling.for_type(dtype, sample.nulls is not None), changed(hdu.header)
-    set_scaling(header, scaling)
-    yield HeaderEvent(header)
-    async for slab in hdu.own(read_slabs(hdu)):
-        values = program(slab.data.reshape(-1)).as_column(slab.data.size)
-        for event in stored_events(np.asanyarray(values), scaling):
-            yield event
-    yield HDUEnd()
+    values = (
+        program(slab.data.reshape(-1)).as_column(slab.data.size) async for slab in hdu.batches()
+    )
+    stored = Scaling.for_type(dtype, sample.nulls is not None)
+    yield StoredImage(values, header=hdu.header, shape=shape, scaling=stored)
 
 
-async def _astype(hdu: HDUInput, scaling: Scaling, blank_is_given: bool) -> Events:
+@builtin
+@hdu_stage
+async def _astype(hdu: AsyncHDU, scaling: Scaling, blank_is_given: bool) -> Output:
     await image_axes(hdu)
     old, header = image_scaling(hdu.header, hdu.layout.bitpix), changed(hdu.header)
     # BLANK costs the image one value, so it is declared only if nulls do come.
@@ -126,7 +126,7 @@ async def _astype(hdu: HDUInput, scaling: Scaling, blank_is_given: bool) -> Even
     yield HeaderEvent(header.copy(), provisional=undecided)
 
     has_nulls = has_marker = False
-    async for slab in hdu.own(read_slabs(hdu)):
+    async for slab in hdu.batches():
         values, nulls = split_nulls(slab.data)
         nulls = np.isnan(values) if values.dtype.kind == "f" else nulls
         if undecided and nulls is not None and nulls.any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import aclosing, closing, suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -12,18 +12,19 @@ from fitsstream.core.checksum import seal
 from fitsstream.core.errors import FormatError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import Kind
 from fitsstream.core.limits import Limits
+from fitsstream.core.lookup import integer, text
 from fitsstream.data.checksum import DataSum
 from fitsstream.data.fields import descriptors
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import Schema
 from fitsstream.data.sumcheck import sum_faults
-from fitsstream.pipeline.hdu_input import HDUInput
-from fitsstream.pipeline.parking import Parking
-from fitsstream.pipeline.stage import Stage, builtin
-from fitsstream.pipeline.stream import Events, EventStream
+from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.walk import Walk
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.parking import Parking
+from fitsstream.stream.stage import Stage, builtin, stage
 from fitsstream.verify.header_repairs import mend_header
 from fitsstream.verify.heap import heap_length, outside_heap
 from fitsstream.verify.rows import RowCutter
@@ -44,49 +45,47 @@ def repair() -> Stage:
 
 
 @builtin
+@stage
 async def _repair(events: EventStream) -> Events:
     report = partial(events.warn, "repaired")
     overrun = False
-    event = await anext(events, None)
-    while event is not None:
-        if isinstance(event, HeaderEvent):
-            hdu = HDUInput(event, events)
-            try:
-                await hdu.settle()
-                mender = _Mender(hdu.head, events.limits, report)
+    async with aclosing(Walk(events)) as walk:
+        item = await anext(walk, None)
+        while item is not None:
+            if isinstance(item, HDUInput):
+                await item.settle()
+                mender = _Mender(item.head, events.limits, report)
                 yield mender.head
-                while (piece := await hdu.next()) is not None:
+                while (piece := await item.next()) is not None:
                     mender.feed(piece.data, isinstance(piece, DataEvent))
                     yield piece
-                end, overrun = mender.end(await hdu.drain()), mender.overrun
-            finally:
-                await hdu.aclose()
-            yield end
-        elif isinstance(event, SpecialRecords):
-            with closing(Parking(events.limits.spool)) as parked:
-                event, size, junk = await _park_special_records(event, events, parked)
-                if junk and not overrun:
-                    report(f"{size} bytes after the last HDU removed")
-                else:
-                    for kept in parked.events():
-                        yield kept
-            continue
-        else:
-            yield event
-        event = await anext(events, None)
+                end, overrun = mender.end(await item.drain()), mender.overrun
+                yield end
+            elif isinstance(item, SpecialRecords):
+                with closing(Parking(events.limits.spool)) as parked:
+                    item, size, junk = await _park_special_records(item, walk, parked)
+                    if junk and not overrun:
+                        report(f"{size} bytes after the last HDU removed")
+                    else:
+                        for kept in parked.events():
+                            yield kept
+                continue
+            else:
+                yield item
+            item = await anext(walk, None)
 
 
 async def _park_special_records(
-    first: SpecialRecords, events: EventStream, parked: Parking
-) -> tuple[Event | None, int, bool]:
+    first: SpecialRecords, walk: Walk, parked: Parking
+) -> tuple[HDUInput | Event | None, int, bool]:
     """The event after the records, their size, and whether they are junk and hide no HDU."""
-    event: Event | None = first
+    event: HDUInput | Event | None = first
     size, junk = 0, True
     while isinstance(event, SpecialRecords):
         parked.park(event)
         size += len(event.data)
         junk &= all(warning.code != "stray-header" for warning in event.warnings)
-        event = await anext(events, None)
+        event = await anext(walk, None)
     return event, size, junk
 
 

@@ -4,33 +4,27 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import Callable
 
 import numpy as np
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FormatError, MisfitError, StageError, UsageError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import number
 from fitsstream.core.limits import refuse_long_numbers
-from fitsstream.core.selector import HDUNames, parse_hdus
+from fitsstream.core.lookup import number
 from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.scaling import Array, as_doubles
-from fitsstream.data.schema import TABULAR, Schema, row_count
+from fitsstream.data.schema import TABLES, TABULAR, Schema
 from fitsstream.expr.program import RowProgram
-from fitsstream.pipeline.hdu_input import HDUInput
-from fitsstream.pipeline.stage import Stage
-from fitsstream.pipeline.stream import Events
-from fitsstream.pipeline.table_reader import read_rows
-from fitsstream.pipeline.table_writer import write_table
-from fitsstream.stages.rewriting import (
-    TABLES,
-    caution,
-    changed,
-    data_stage,
-    expression_text,
-    parsed,
-    table_schema,
-)
+from fitsstream.hdu.arrays import Table
+from fitsstream.hdu.fitting import known_rows, table_schema
+from fitsstream.hdu.stage import Output, hdu_stage
+from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.view import AsyncHDU
+from fitsstream.keywords.selector import HDUNames, parse_hdus
+from fitsstream.stages.arguments import caution, expression_text, parsed, read_later
+from fitsstream.stream.stage import Stage, builtin
 
 
 def where(expression: str, *, hdu: HDUNames | None = None) -> Stage:
@@ -45,7 +39,7 @@ def where(expression: str, *, hdu: HDUNames | None = None) -> Stage:
     Example:
         fitsstream pipe events.fits hard.fits where 'ENERGY > 500 && GRADE < 4'
     """
-    return data_stage("where", hdu, _where, expression_text(expression))
+    return _where(expression_text(expression), hdu=hdu)
 
 
 def rows(span: str | int, *, hdu: HDUNames | None = None) -> Stage:
@@ -58,7 +52,7 @@ def rows(span: str | int, *, hdu: HDUNames | None = None) -> Stage:
     Example:
         fitsstream pipe events.fits few.fits rows 1:1000:10
     """
-    return data_stage("rows", hdu, _rows, parse_rows(span))
+    return _rows(parse_rows(span), hdu=hdu)
 
 
 def parse_rows(span: str | int) -> range:
@@ -74,6 +68,56 @@ def parse_rows(span: str | int) -> range:
     return range(first - 1, last, step)
 
 
+def _filtered(
+    hdu: AsyncHDU, schema: Schema, keep: Callable[[Rows], Array], count: int | None = None
+) -> Table:
+    """The rows at the positions that `keep` gives, which are chosen before the heap is read."""
+    kept = hdu._input.own(read_rows(hdu._input, schema, keep=keep, decoding=False))
+    return Table((Batch(rows) async for rows in kept), header=hdu.header, rows=count)
+
+
+@builtin
+@hdu_stage
+async def _where(hdu: AsyncHDU, text: str) -> Output:
+    schema = table_schema(hdu, TABULAR)
+    expression = await parsed(text, hdu)
+    program, decoding = RowProgram(expression, hdu.header, schema), Decoding(warn=hdu.warn)
+    if program.sample.kind != "logical":
+        raise StageError(f"where: the expression is {program.sample.kind}, not true or false")
+    if program.sample.is_vector:
+        raise StageError("where: the expression is a vector; reduce it, as in sum(V > 0) > 0")
+    caution(expression, hdu)
+    if program.arrays:
+        kept = (batch[program.positions(batch)] async for batch in hdu.batches())
+        yield Table(kept, header=hdu.header)
+    else:
+        yield _filtered(hdu, schema, lambda rows: program.positions(Batch(rows, decoding)))
+
+
+@builtin
+@hdu_stage
+async def _rows(hdu: AsyncHDU, wanted: range) -> Output:
+    schema, total, skip = table_schema(hdu, TABULAR), known_rows(hdu), hdu._input.skip
+    skip(min(wanted.start * schema.width, hdu.layout.data_size))
+
+    def keep(rows: Rows) -> Array:
+        stop = rows.start + len(rows)
+        if stop >= wanted.stop:
+            skip(hdu.layout.data_size)
+        later = wanted[len(range(wanted.start, rows.start, wanted.step)) :]
+        return np.arange(later.start - rows.start, min(later.stop, stop) - rows.start, later.step)
+
+    count = (
+        None if total is None else len(range(wanted.start, min(wanted.stop, total), wanted.step))
+    )
+    if total and not count:
+        hdu.warn(
+            "no-rows", f"the table has {total} rows, so none is left; --hdu chooses the tables"
+        )
+    yield _filtered(hdu, schema, keep, count)
+
+
+@checked
 def gti(
     file: object,
     *,
@@ -86,7 +130,8 @@ def gti(
     An interval includes both ends, and the TIMEZERO of each table is added to its times.
 
     Args:
-        file: A FITS file with a table of START and STOP times. It is held in memory.
+        file: A FITS file with a table of START and STOP times. It is read when the stage runs,
+            and held in memory.
         column: The column of times. The default is TIME.
         intervals: The HDU of FILE to use. The default is the first with GTI in its name.
         hdu: The tables to filter. The default is every table that has the column.
@@ -94,62 +139,8 @@ def gti(
     Example:
         fitsstream pipe events.fits good.fits gti events.fits
     """
-    return data_stage("gti", hdu, _gti, column, *_read_intervals(file, intervals))
-
-
-def _filtered(
-    hdu: HDUInput, schema: Schema, keep: Callable[[Rows], Array], count: int | None = None
-) -> Events:
-    kept = hdu.own(read_rows(hdu, schema, keep=keep, decoding=False))
-    return hdu.own(write_table(changed(hdu.header), kept, hdu.limits, count))
-
-
-async def _where(hdu: HDUInput, text: str) -> Events:
-    schema = table_schema(hdu, TABULAR)
-    expression = await parsed(text, hdu)
-    program, decoding = RowProgram(expression, hdu.header, schema), Decoding(warn=hdu.warn)
-    if program.sample.kind != "logical":
-        raise StageError(f"where: the expression is {program.sample.kind}, not true or false")
-    if program.sample.is_vector:
-        raise StageError("where: the expression is a vector; reduce it, as in sum(V > 0) > 0")
-    caution(expression, hdu)
-
-    def keep(rows: Rows) -> Array:
-        return program.positions(Batch(rows, decoding))
-
-    async def tested_with_their_arrays() -> AsyncGenerator[Rows, None]:
-        async for batch in hdu.own(read_rows(hdu, schema)):
-            yield batch.take(keep(batch)).compacted()
-
-    if program.arrays:
-        output = write_table(changed(hdu.header), hdu.own(tested_with_their_arrays()), hdu.limits)
-    else:
-        output = _filtered(hdu, schema, keep)
-    async for event in hdu.own(output):
-        yield event
-
-
-async def _rows(hdu: HDUInput, wanted: range) -> Events:
-    schema = table_schema(hdu, TABULAR)
-    total = None if hdu.head.provisional else row_count(hdu.layout)
-    hdu.skip(min(wanted.start * schema.width, hdu.layout.data_size))
-
-    def keep(rows: Rows) -> Array:
-        stop = rows.start + len(rows)
-        if stop >= wanted.stop:
-            hdu.skip(hdu.layout.data_size)
-        later = wanted[len(range(wanted.start, rows.start, wanted.step)) :]
-        return np.arange(later.start - rows.start, min(later.stop, stop) - rows.start, later.step)
-
-    count = (
-        None if total is None else len(range(wanted.start, min(wanted.stop, total), wanted.step))
-    )
-    if total and not count:
-        hdu.warn(
-            "no-rows", f"the table has {total} rows, so none is left; --hdu chooses the tables"
-        )
-    async for event in _filtered(hdu, schema, keep, count):
-        yield event
+    parse_hdus(intervals)
+    return _gti(column, read_later(file, _read_intervals, file, intervals), hdu=hdu)
 
 
 def _time_zero(header: Header) -> float:
@@ -189,8 +180,10 @@ def _read_intervals(file: object, names: HDUNames) -> tuple[Array, Array, float]
     return starts[order], np.maximum.accumulate(stops[order]), zero
 
 
-async def _gti(hdu: HDUInput, name: str, starts: Array, stops: Array, zero: float) -> Events:
-    schema = table_schema(hdu)
+@builtin
+@hdu_stage
+async def _gti(hdu: AsyncHDU, name: str, intervals: tuple[Array, Array, float]) -> Output:
+    schema, (starts, stops, zero) = table_schema(hdu), intervals
     column, decoding = schema[name], Decoding(warn=hdu.warn)
     if column.scaling is None or column.shape or column.in_heap:
         raise MisfitError(f"{column.name} does not hold one number in each row")
@@ -204,5 +197,4 @@ async def _gti(hdu: HDUInput, name: str, starts: Array, stops: Array, zero: floa
         times = as_doubles(Batch(rows, decoding).column(column.number - 1))
         return np.flatnonzero(times <= stops[np.searchsorted(starts, times, "right")])
 
-    async for event in _filtered(hdu, schema, keep):
-        yield event
+    yield _filtered(hdu, schema, keep)

@@ -9,7 +9,6 @@ from fitsstream.core.errors import StageError
 from fitsstream.core.events import (
     DataEvent,
     FileEnd,
-    FileStart,
     HDUEnd,
     HeaderEvent,
     HeapEvent,
@@ -17,10 +16,11 @@ from fitsstream.core.events import (
 )
 from fitsstream.core.header import Header, padding
 from fitsstream.core.layout import Kind
-from fitsstream.core.roles import as_primary, without_data
-from fitsstream.core.selector import HDUNames, Selection, Term, parse_hdus
-from fitsstream.pipeline.stage import Stage, builtin, ignores_data
-from fitsstream.pipeline.stream import Events, EventStream
+from fitsstream.hdu.walk import report_missing
+from fitsstream.keywords.recasting import as_primary, without_data
+from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.stage import Stage, builtin, stage
 
 
 def select(*hdus: HDUNames, promote: bool = False) -> Stage:
@@ -53,55 +53,47 @@ def drop(*hdus: HDUNames) -> Stage:
     return _select(tuple(term for each in hdus or [()] for term in parse_hdus(each)), False)
 
 
-def report_missing(selection: Selection, events: EventStream) -> None:
-    if message := selection.missing():
-        events.warn("no-such-hdu", message)
-
-
-@ignores_data
 @builtin
+@stage(headers_only=True)
 async def _select(events: EventStream, terms: tuple[Term, ...], wanted: bool) -> Events:
-    selection, keeping, index, size = Selection(terms), False, 0, 0
+    selection, keeping, size = Selection(terms), False, 0
     async for event in events:
         if isinstance(event, DataEvent | HeapEvent):
             if keeping:
                 yield event
         elif isinstance(event, HeaderEvent):
             keeping = selection(event) == wanted
-            if index == 0 and not (event.layout.axes or event.provisional):
+            if event.index == 0 and not (event.layout.axes or event.provisional):
                 keeping = True
             if keeping:
                 size = event.layout.size
-                yield replace(event, index=index)
+                yield event
             else:
                 events.skip(event)
-                if index == 0:
+                if event.index == 0:
                     yield HeaderEvent(without_data(event.header))
                     yield HDUEnd()
-            index += keeping or index == 0
         elif isinstance(event, HDUEnd):
             if keeping:
                 whole = event.header is None and len(event.fill or b"") == padding(size)
                 yield event if whole else replace(event, fill=None)
         elif not isinstance(event, SpecialRecords):
-            index = 0
             yield event
     report_missing(selection, events)
 
 
 @builtin
+@stage
 async def _promote(events: EventStream) -> Events:
     """Put each file's first image in place of an empty primary. Tables before it must wait."""
-    from fitsstream.pipeline.parking import Parking
+    from fitsstream.stream.parking import Parking
 
     parent: Header | None = None  # the empty primary, until the image has passed
-    state, index = "passing", 0
+    state = "passing"
     parked = Parking(events.limits.spool)
     try:
         async for event in events:
-            if isinstance(event, FileStart):
-                index = 0
-            elif isinstance(event, HeaderEvent) and event.index == 0 and not event.layout.axes:
+            if isinstance(event, HeaderEvent) and event.index == 0 and not event.layout.axes:
                 parent, state = event.header, "dropping"
             elif isinstance(event, HeaderEvent) and parent is not None:
                 image = event.layout.kind is Kind.IMAGE and event.layout.axes
@@ -119,8 +111,7 @@ async def _promote(events: EventStream) -> Events:
             elif state != "dropping":
                 done = state == "promoting" and isinstance(event, HDUEnd)
                 for each in chain([event], parked.events() if done else ()):
-                    yield replace(each, index=index) if isinstance(each, HeaderEvent) else each
-                    index += isinstance(each, HeaderEvent)
+                    yield each
                 if done:
                     parked.close()
                     parent, state, parked = None, "passing", Parking(events.limits.spool)

@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import replace
+from collections.abc import Sequence
+from contextlib import aclosing
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.checksum import seal
 from fitsstream.core.errors import MisfitError, UsageError
-from fitsstream.core.events import FileStart, HDUEnd, HeaderEvent
+from fitsstream.core.events import HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.limits import refuse_long_numbers
-from fitsstream.core.roles import empty_primary
-from fitsstream.core.selector import HDUNames, Selection, Term, held_kind, parse_hdus
-from fitsstream.core.tile_headers import MOST_AXES, clashing_keywords, held_head, was_primary
 from fitsstream.data.tiles.encoding import ImageEncoder, default_codec, default_sides, objection
 from fitsstream.data.tiles.geometry import Grid
-from fitsstream.pipeline.hdu_input import HDUInput
-from fitsstream.pipeline.stage import Stage, builtin
-from fitsstream.pipeline.stream import Events, EventStream
-from fitsstream.pipeline.tile_images import compressed_events
-from fitsstream.pipeline.tile_input import HeldInput
-from fitsstream.stages.rewriting import WrongKind, changed, data_stage, image_axes
-from fitsstream.stages.selection import report_missing
+from fitsstream.hdu.fitting import WrongKind, image_axes
+from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.stage import Output, hdu_stage
+from fitsstream.hdu.tiles.images import compressed_events
+from fitsstream.hdu.tiles.input import HeldInput
+from fitsstream.hdu.view import AsyncHDU
+from fitsstream.hdu.walk import Walk, report_missing
+from fitsstream.keywords.recasting import empty_primary
+from fitsstream.keywords.selector import HDUNames, Selection, Term, held_kind, parse_hdus
+from fitsstream.keywords.tiles import MOST_AXES, clashing_keywords, held_head, was_primary
+from fitsstream.keywords.values import changed
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.stage import Stage, builtin, stage
 
 _CODECS = {
     "rice": "RICE_1",
@@ -34,10 +39,11 @@ _CODECS = {
 }
 
 
+@checked
 def compress(
     *,
     codec: str | None = None,
-    tile: str | None = None,
+    tile: str | int | Sequence[int] | None = None,
     quantize: float | None = None,
     hdu: HDUNames | None = None,
 ) -> Stage:
@@ -68,7 +74,7 @@ def compress(
         raise UsageError(f"compress: {quantize} is no level; without quantize, nothing is lost")
     if quantize is not None and name == "NOCOMPRESS":
         raise UsageError("compress: without a codec, quantizing would lose detail and save nothing")
-    return data_stage("compress", hdu, _compress, name, sides, quantize)
+    return _compress(name, sides, quantize, hdu=hdu)
 
 
 def decompress(*, hdu: HDUNames | None = None) -> Stage:
@@ -94,10 +100,12 @@ def _grid(axes: tuple[int, ...], codec: str, given: list[str] | None) -> Grid:
     return Grid(axes, [*sides, *[1] * len(axes)][: len(axes)])
 
 
+@builtin
+@hdu_stage
 async def _compress(
-    hdu: HDUInput, codec: str | None, sides: list[str] | None, level: float | None
-) -> Events:
-    if hdu.from_tiles:
+    hdu: AsyncHDU, codec: str | None, sides: list[str] | None, level: float | None
+) -> Output:
+    if hdu._input.from_tiles:
         raise WrongKind("it needs an image that is not compressed")
     axes, layout = await image_axes(hdu), hdu.layout
     if len(axes) > MOST_AXES or (layout.pcount, layout.gcount) != (0, 1):
@@ -120,45 +128,36 @@ async def _compress(
         seal(primary, 0)
         yield HeaderEvent(primary)
         yield HDUEnd()
-    async for event in hdu.own(compressed_events(hdu, grid, encoder)):
+    async for event in hdu._input.own(compressed_events(hdu._input, grid, encoder)):
         yield event
 
 
 @builtin
+@stage
 async def _decompress(events: EventStream, terms: tuple[Term, ...]) -> Events:
-    selection, index = Selection(terms), 0
+    selection = Selection(terms)
     # An empty primary waits for the next header, which may be that of the array that it replaced.
     primary: HeaderEvent | None = None
-    async for event in events:
-        if primary is not None and isinstance(event, HDUEnd):
-            continue
-        head = event if isinstance(event, HeaderEvent) else None
-        chosen = head is not None and selection(head) and held_kind(head) is not None
-        emptied, primary = primary, None
-        if emptied is not None and not (chosen and head and was_primary(head.header)):
-            yield emptied
-            yield HDUEnd()
-            emptied, index = None, 1
-
-        if head is None:
-            index = 0 if isinstance(event, FileStart) else index
-            yield event
-        elif chosen:
-            stored = HDUInput(head, events)
-            try:
-                await stored.settle()
-                held = HeldInput(
-                    stored, held_head(stored.head, emptied.header if emptied else None)
-                )
-                yield replace(held.head, index=index)
-                async for each in stored.own(held.rest()):
-                    yield each
-            finally:
-                await stored.aclose()
-            index += 1
-        elif index or head.layout.axes or head.provisional:
-            yield replace(head, index=index)
-            index += 1
-        else:
-            primary = head
+    async with aclosing(Walk(events)) as walk:
+        async for hdu in walk:
+            head = hdu.head if isinstance(hdu, HDUInput) else None
+            chosen = head is not None and selection(head) and held_kind(head) is not None
+            if primary is not None and not (chosen and head and was_primary(head.header)):
+                yield primary
+                yield HDUEnd()
+                primary = None
+            if not isinstance(hdu, HDUInput):
+                yield hdu
+            elif chosen:
+                await hdu.settle()
+                held = HeldInput(hdu, held_head(hdu.head, primary.header if primary else None))
+                primary = None
+                yield held.head
+                async for event in hdu.own(held.rest()):
+                    yield event
+            elif hdu.head.index or hdu.layout.axes or hdu.head.provisional:
+                async for event in hdu.own(hdu.whole()):
+                    yield event
+            else:
+                primary = hdu.head
     report_missing(selection, events)

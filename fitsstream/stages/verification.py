@@ -7,16 +7,18 @@ from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FormatError, UsageError
 from fitsstream.core.events import FileEnd
-from fitsstream.pipeline.stage import Stage, builtin
-from fitsstream.pipeline.stream import Events, EventStream
-from fitsstream.transports.spool import Spool
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.spool import Spool
+from fitsstream.stream.stage import Stage, builtin, stage
 from fitsstream.verify import Finding, Severity
 from fitsstream.verify.findings import as_warning
 from fitsstream.verify.verifier import Verifier
 
 
+@checked
 def verify(
     *,
     checksums_only: bool = False,
@@ -42,6 +44,7 @@ def verify(
 
 
 @builtin
+@stage
 async def _verify(
     events: EventStream,
     checksums_only: bool,

@@ -1,163 +1,169 @@
-"""Reading ahead and writing behind, so that I/O overlaps the stages. Both queues are bounded."""
+"""Reading ahead and writing behind, so that I/O overlaps the stages.
+
+With no event loop each takes a thread, and is then only for files, which always answer: a thread
+that is stuck on a pipe could not be stopped. Small files are not worth a thread, and get none.
+"""
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from fitsstream.runtime.blocking import Runtime, Task
+from fitsstream.runtime.queue import Queue
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
-from fitsstream.transports.looped import Signal
-from fitsstream.transports.runtime import Runtime
 
 _BEHIND = 2 * CHUNK
-# A smaller piece is copied: that joins it to its neighbours, and frees the chunk it is a view of.
+# A smaller piece is copied, which frees the chunk that it is a view of, and joins its neighbours.
 _SMALL = CHUNK // 8
+_OVERHEAD = 128  # bytes; about what a piece takes in the queue, however small
 
 
 class ReadAhead(ByteSource):
-    """Keeps up to `depth` chunks waiting. A read error arrives in its turn, after them."""
+    """Keeps up to `depth` chunks waiting. A read error arrives in its turn, after them.
+
+    A source that can seek is read ahead only once its chunks are large, as much of it may be
+    skipped.
+    """
 
     def __init__(self, source: ByteSource, runtime: Runtime, depth: int) -> None:
         self.name, self.size, self.seekable = source.name, source.size, source.seekable
         self._source = source
         self._runtime = runtime
-        self._depth = depth
-        self._queue: deque[Bytes | Exception] = deque()
-        self._reading = self._paused = False
-        self._filled, self._emptied = Signal(), Signal()
+        self._queue = Queue[Bytes](runtime, depth)
+        self._pump: Task[None] | None = None
+        self._pausing = False
 
-    async def pump(self) -> None:
-        item: Bytes | Exception | None = None
-        while item is None or (item and not isinstance(item, Exception)):
-            while self._paused or len(self._queue) >= self._depth:
-                await self._emptied.wait()
-            self._reading = True
-            try:
-                item = await self._source.read()
-            except Exception as error:
-                item = error
-            self._reading = False
-            self._queue.append(item)
-            self._filled.wake()
+    def start(self) -> None:
+        self._pump = self._runtime.spawn(self._fill)
+
+    async def _fill(self) -> None:
+        try:
+            while not self._pausing and await self._queue.room() and not self._pausing:
+                if not (chunk := await self._source.read()):
+                    return self._queue.end()
+                self._queue.add(chunk)
+        except Exception as error:
+            self._queue.end(error)
 
     async def read(self) -> Bytes:
-        while not self._queue:
-            await self._filled.wait()
-        item = self._queue[0]
-        if isinstance(item, Exception):
-            raise item
-        if item:  # the end stays in the queue
-            self._queue.popleft()
-            self._emptied.wake()
-        await self._runtime.checkpoint()
-        return item
+        if self._pump is not None or self._queue.is_ready:
+            await self._runtime.checkpoint()
+            return await self._queue.get() or b""
+        chunk = await self._source.read()
+        if len(chunk) >= (CHUNK // 2 if self.seekable else _SMALL):
+            self.start()
+        return chunk
 
     async def skip(self, count: int) -> int:
         if not self.seekable:
             return 0
-        self._paused = True
-        try:
-            while self._reading:
-                await self._filled.wait()
-            skipped = 0
-            while self._queue:
-                item = self._queue[0]
-                if isinstance(item, Exception) or not item or len(item) > count - skipped:
-                    return skipped
-                skipped += len(item)
-                self._queue.popleft()
-            return skipped + await self._source.skip(count - skipped)
-        finally:
-            self._paused = False
-            self._emptied.wake()
+        skipped, queue = 0, self._queue
+        while True:
+            while queue and len(queue.peek()) <= count - skipped:
+                skipped += len(queue.take())
+            if queue or self._pump is None:
+                break
+            # Its last chunk must find room, as nobody takes any while it is waited for.
+            self._pausing, queue.capacity = True, queue.capacity + 1
+            queue.release()
+            await self._pump.result()
+            self._pump, self._pausing, queue.capacity = None, False, queue.capacity - 1
+        queue.release()
+        return skipped if queue.is_ready else skipped + await self._source.skip(count - skipped)
 
     def align(self, end: int, row: int) -> None:
         self._source.align(end, row)
 
+    async def aclose(self) -> None:
+        self._queue.close()
+        if self._pump is not None:
+            await self._pump.stop()
+
 
 class WriteBehind(ByteSink):
-    """Gathers writes while the pipeline is busy, and sends them as soon as it waits.
+    """Gathers writes while the sink is busy, and sends them as soon as it is free.
 
-    Small pieces thus become one write, yet nothing is held back from a live reader. A write error
-    is raised in the draining task, which stops the pipeline even if its source is idle.
+    Small pieces thus become one write, yet nothing is held back from a live reader. On an event
+    loop a write error stops the pipeline at once, even if its source is idle.
     """
 
     queues = True
 
-    def __init__(self, sink: ByteSink) -> None:
+    def __init__(self, sink: ByteSink, runtime: Runtime) -> None:
         self.name, self.seekable, self.atomic = sink.name, sink.seekable, sink.atomic
         self._sink = sink
-        self._queue: deque[Bytes | tuple[int, bytes]] = deque()
-        self._pending = 0
+        self._runtime = runtime
+        self._queue = Queue[Bytes | tuple[int, bytes]](runtime, _BEHIND + 1)
+        self._drain: Task[None] | None = None
         self._failure: Exception | None = None
-        self._filled, self._emptied = Signal(), Signal()
 
-    async def drain(self) -> None:
+    async def _empty(self) -> None:
+        queue = self._queue
         try:
-            await self._drain()
+            while True:
+                await queue.wait()
+                await self._runtime.checkpoint()
+                if not queue:
+                    return
+                if isinstance(item := queue.take(), tuple):
+                    await self._sink.patch(*item)
+                else:
+                    await self._sink.write(self._joined(item))
+                queue.release()
         except Exception as error:
             self._failure = error
+            queue.close()
             raise
 
-    async def _drain(self) -> None:
-        while True:
-            while not self._queue:
-                await self._filled.wait()
-            item = self._queue.popleft()
-            if isinstance(item, tuple):
-                await self._sink.patch(*item)
-                self._pending -= len(item[1])
-            else:
-                await self._sink.write(item)
-                self._pending -= len(item)
-            self._emptied.wake()
+    def _joined(self, first: Bytes) -> Bytes:
+        pieces: list[Bytes] = [first]
+        while type(first) is bytes and self._queue and type(more := self._queue.peek()) is bytes:
+            pieces.append(more)
+            self._queue.take()
+        return b"".join(pieces) if len(pieces) > 1 else first
 
     async def write(self, data: Bytes) -> None:
-        last = self._queue[-1] if self._queue else None
         if len(data) >= _SMALL and memoryview(data).readonly:
-            self._queue.append(memoryview(data))
-        elif isinstance(last, bytearray):
-            last += data
+            await self._queued(memoryview(data), len(data))
+        elif self._drain is None and not self._runtime.has_loop:
+            await self._sink.write(data)
         elif data:
-            self._queue.append(bytearray(data))
-        await self._queued(len(data))
+            await self._queued(bytes(data), len(data) + _OVERHEAD)
 
     async def patch(self, offset: int, data: bytes) -> None:
-        self._queue.append((offset, data))
-        await self._queued(len(data))
+        await self._queued((offset, data), len(data))
 
-    async def _queued(self, count: int, most: int = _BEHIND) -> None:
+    async def _queued(self, item: Bytes | tuple[int, bytes], weight: int) -> None:
+        # Shielded, since a stream that is cancelled must still be marked as cut.
+        self._drain = self._drain or self._runtime.spawn(self._empty, shield=True)
+        self._queue.add(item, weight)
+        await self._settled()
+
+    async def _settled(self, below: int | None = None) -> None:
+        await self._queue.room(below)
         if self._failure is not None:
             raise self._failure
-        self._pending += count
-        self._filled.wake()
-        while self._pending > most:
-            await self._emptied.wait()
 
     async def flush(self) -> None:
-        await self._queued(0, most=0)
+        await self._settled(below=1)
         await self._sink.flush()
 
     async def commit(self) -> None:
         await self._sink.commit()
 
+    async def aclose(self) -> None:
+        self._queue.close()
+        if self._drain is not None:
+            await self._drain.stop()
+
 
 @asynccontextmanager
 async def read_ahead(source: ByteSource, runtime: Runtime, depth: int) -> AsyncIterator[ByteSource]:
     ahead = ReadAhead(source, runtime, depth)
-    task = runtime.spawn(ahead.pump)
+    if runtime.has_loop and not source.seekable:
+        ahead.start()
     try:
         yield ahead
     finally:
-        await task.stop()
-
-
-@asynccontextmanager
-async def write_behind(sink: ByteSink, runtime: Runtime) -> AsyncIterator[ByteSink]:
-    behind = WriteBehind(sink)
-    task = runtime.spawn(behind.drain, shield=True)  # a cancelled stream is still marked as cut
-    try:
-        yield behind
-    finally:
-        await task.stop()
+        await ahead.aclose()

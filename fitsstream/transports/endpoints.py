@@ -9,22 +9,17 @@ from collections.abc import AsyncIterator
 from contextlib import (
     AbstractAsyncContextManager,
     AsyncExitStack,
+    aclosing,
     asynccontextmanager,
-    closing,
     nullcontext,
 )
-from importlib import import_module
 from typing import Protocol
 
 from fitsstream.core.errors import UsageError
+from fitsstream.runtime.blocking import Runtime
 from fitsstream.transports import files, packing
 from fitsstream.transports.base import ByteSink, ByteSource
-from fitsstream.transports.overlap import Deferred
-from fitsstream.transports.runtime import Runtime
-
-# The module for each scheme, which is a `_Transport` and is imported when first used. Any other
-# scheme is left to fsspec.
-_SCHEMES = {"tcp": "sockets", "tls": "sockets", "unix": "sockets", "http": "http", "https": "http"}
+from fitsstream.transports.buffering import WriteBehind
 
 
 class _Transport(Protocol):
@@ -51,7 +46,18 @@ def scheme_of(target: object) -> str | None:
 
 
 def _transport(scheme: str) -> _Transport:
-    return import_module(f"fitsstream.transports.{_SCHEMES.get(scheme, 'stores')}")
+    """Imported when first used. A scheme that is not ours is left to fsspec."""
+    if scheme in ("tcp", "tls", "unix"):
+        from fitsstream.transports.net import sockets
+
+        return sockets
+    if scheme in ("http", "https"):
+        from fitsstream.transports.net import http
+
+        return http
+    from fitsstream.transports.net import stores
+
+    return stores
 
 
 def source_needs_loop(source: object) -> bool:
@@ -90,12 +96,9 @@ async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncI
         wrapper = None if location(target) is None else packing.packing_for(sink.name)
         if wrapper:
             sink = await stack.enter_async_context(packing.packed(sink, wrapper, runtime))
-        if runtime.has_loop:
-            from fitsstream.transports.buffering import write_behind
-
-            sink = await stack.enter_async_context(write_behind(sink, runtime))
-        elif wrapper and sink.atomic:  # a plain write takes less than handing it to a thread
-            sink = stack.enter_context(closing(Deferred(sink)))
+        # With no loop, a plain write takes less than handing it to a thread.
+        if runtime.has_loop or (wrapper and sink.atomic):
+            sink = await stack.enter_async_context(aclosing(WriteBehind(sink, runtime)))
         yield sink
 
 

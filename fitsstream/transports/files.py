@@ -12,9 +12,9 @@ from contextlib import asynccontextmanager, suppress
 from typing import BinaryIO
 
 from fitsstream.core.errors import TransportError, UsageError, os_errors
+from fitsstream.runtime.blocking import AsyncFile, Offloaded, Runtime
 from fitsstream.transports import pipes
 from fitsstream.transports.base import Bytes, ByteSink, ByteSource, read_sizes
-from fitsstream.transports.runtime import AsyncFile, Runtime
 
 
 class FileSource(ByteSource):
@@ -93,7 +93,7 @@ class AtomicFile(FileSink):
         )
         with os_errors("create", path):
             self._handle = open(self._temporary, "xb")  # noqa: SIM115
-        super().__init__(runtime.wrap(self._handle), path, start=0)
+        super().__init__(Offloaded(self._handle, runtime), path, start=0)
 
     async def commit(self) -> None:
         with os_errors("write", self.name):
@@ -197,7 +197,7 @@ async def path_source(path: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
         else:
             status = os.fstat(handle.fileno())
             regular = stat.S_ISREG(status.st_mode)
-            yield FileSource(runtime.wrap(handle), name, regular, status.st_size or None)
+            yield FileSource(Offloaded(handle, runtime), name, regular, status.st_size or None)
 
 
 @asynccontextmanager
@@ -234,6 +234,8 @@ async def _device_sink(path: str | None, runtime: Runtime) -> AsyncIterator[Byte
             async with pipes.inherited_sink(fd, name, runtime) as sink:
                 yield sink
         else:
-            yield FileSink(runtime.wrap(handle), name, handle.tell() if can_patch(fd) else None)
+            yield FileSink(
+                Offloaded(handle, runtime), name, handle.tell() if can_patch(fd) else None
+            )
     finally:
         _close_quietly(handle)

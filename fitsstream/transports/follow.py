@@ -10,9 +10,9 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from fitsstream.core.errors import TransportError, os_errors
+from fitsstream.runtime.blocking import Runtime
 from fitsstream.transports.base import CHUNK, Bytes, ByteSource
 from fitsstream.transports.files import file_type
-from fitsstream.transports.runtime import Runtime
 
 _POLL = 0.05  # seconds; polling, unlike inotify, also works over NFS
 

@@ -7,14 +7,15 @@ from contextlib import asynccontextmanager
 
 import anyio
 
+from fitsstream.runtime.blocking import Runtime
 from fitsstream.transports.base import Bytes, ByteSource, Lull
 from fitsstream.transports.buffering import ReadAhead
-from fitsstream.transports.runtime import Runtime
 
 
 class _Watched(ReadAhead):
     def __init__(self, source: ByteSource, runtime: Runtime, seconds: float) -> None:
         super().__init__(source, runtime, depth=1)
+        self.seekable = False  # a skip would pause the watch
         self._seconds = seconds
         self._silent = False
 
@@ -22,9 +23,8 @@ class _Watched(ReadAhead):
         # In two waits, so that bytes which came while the loop itself was held up are seen.
         for share in () if self._silent else (0.9, 0.1):
             with anyio.move_on_after(share * self._seconds):
-                while not self._queue:
-                    await self._filled.wait()
-        if not self._queue and not self._silent:
+                await self._queue.wait()
+        if not self._queue.is_ready and not self._silent:
             self._silent = True
             raise Lull
         chunk = await super().read()
@@ -38,8 +38,8 @@ async def with_lulls(
 ) -> AsyncIterator[ByteSource]:
     """The source, whose `read` raises Lull once for each silence of this length."""
     watched = _Watched(source, runtime, seconds)
-    task = runtime.spawn(watched.pump)
+    watched.start()
     try:
         yield watched
     finally:
-        await task.stop()
+        await watched.aclose()

@@ -12,6 +12,7 @@ from typing import Any
 
 import ncompress
 
+from fitsstream.runtime.pool import Lane
 from fitsstream.transports.base import CHUNK
 
 
@@ -27,8 +28,7 @@ class _Stepped:
         self._input_ended = self._abandoned = False
         self._error: Exception | None = None
         self._codec_turn, self._caller_turn = threading.Semaphore(0), threading.Semaphore(0)
-        self._thread = threading.Thread(target=self._run, args=(codec,), daemon=True)
-        self._thread.start()
+        self._job = Lane().submit(self._run, codec)
 
     def _run(self, codec: Callable[[Any, Any], object]) -> None:
         self._codec_turn.acquire()
@@ -76,7 +76,7 @@ class _Stepped:
     def close(self) -> None:
         self._input, self._input_ended, self._abandoned = memoryview(b""), True, True
         self._codec_turn.release()
-        self._thread.join()
+        self._job.wait()
 
 
 class Unpacker:

@@ -15,10 +15,10 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 from fitsstream.core.errors import TransportError, UsageError, os_errors
+from fitsstream.runtime.blocking import Offloaded, Runtime
 from fitsstream.transports import pipes
 from fitsstream.transports.base import CHUNK, MEMORY, Bytes, ByteSink, ByteSource
 from fitsstream.transports.files import FileSink, FileSource, can_patch
-from fitsstream.transports.runtime import Offloaded, Runtime
 
 # Their files claim to be seekable, but seek by unpacking everything on the way.
 _FALSE_SEEKERS = ("gzip", "bz2", "lzma", "zipfile", "isal")

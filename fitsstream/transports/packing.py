@@ -12,10 +12,11 @@ from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 from fitsstream.core.errors import FormatError, TruncatedError
+from fitsstream.runtime.blocking import Runtime
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
-from fitsstream.transports.runtime import Runtime
 
 _MOST_LAYERS = 4
+_SLOW_STEP = CHUNK // 8
 
 
 class Unpacker(Protocol):
@@ -78,12 +79,20 @@ def _module(name: str) -> Any:
     return import_module(name)
 
 
+def _lzw() -> Any:
+    from fitsstream.transports import lzw
+
+    return lzw
+
+
 class Packing(NamedTuple):
     name: str
     suffixes: tuple[str, ...]
     magics: tuple[bytes, ...]
     unpacker: Callable[[], Unpacker]
     packer: Callable[[], Packer]
+    step: int = CHUNK
+    """Bytes to unpack at a time, so that no call holds up Ctrl-C for more than a moment."""
 
 
 # RFC 1950: deflate with any window, no preset dictionary, and a header divisible by 31.
@@ -107,6 +116,7 @@ PACKINGS = (
         (b"BZh",),
         lambda: _module("bz2").BZ2Decompressor(),
         lambda: _module("bz2").BZ2Compressor(),
+        _SLOW_STEP,
     ),
     Packing(
         "xz",
@@ -114,6 +124,7 @@ PACKINGS = (
         (b"\xfd7zXZ\0",),
         lambda: _module("lzma").LZMADecompressor(),
         lambda: _module("lzma").LZMACompressor(preset=2),  # the default takes 94 MiB
+        _SLOW_STEP,
     ),
     Packing(
         "zlib",
@@ -126,8 +137,8 @@ PACKINGS = (
         "compress",
         (".Z",),
         (b"\x1f\x9d",),
-        lambda: _module("fitsstream.transports.lzw").Unpacker(),
-        lambda: _module("fitsstream.transports.lzw").Packer(),
+        lambda: _lzw().Unpacker(),
+        lambda: _lzw().Packer(),
     ),
 )
 
@@ -215,6 +226,7 @@ class _Unpacked(ByteSource):
 
     async def read(self) -> bytes:
         while not self._unpacker.eof or await self._next_member():
+            await self._runtime.checkpoint()
             data: Bytes = b""
             if self._unpacker.needs_input and not (data := await self._source.read()):
                 if not hasattr(self._unpacker, "end_input"):
@@ -227,7 +239,7 @@ class _Unpacked(ByteSource):
 
     def _unpack(self, data: Bytes) -> bytes:
         try:
-            return self._unpacker.decompress(data, min(CHUNK, self._most()))
+            return self._unpacker.decompress(data, min(self._packing.step, self._most()))
         except Exception as error:  # each library has its own type
             raise FormatError(self._fault(f"stream is damaged ({error})")) from error
 
@@ -270,15 +282,20 @@ async def unpacked(
 
 
 class _Packed(ByteSink):
-    def __init__(self, sink: ByteSink, packer: Packer, runtime: Runtime) -> None:
+    def __init__(self, sink: ByteSink, packer: Packer, step: int, runtime: Runtime) -> None:
+        self._step = step
         self.name, self.atomic = sink.name, sink.atomic
         self._sink = sink
         self._packer = packer
         self._runtime = runtime
 
     async def write(self, data: Bytes) -> None:
-        if out := await self._runtime.offload(self._packer.compress, data):
-            await self._sink.write(out)
+        for at in range(0, len(view := memoryview(data)), self._step):
+            await self._runtime.checkpoint()
+            if out := await self._runtime.offload(
+                self._packer.compress, view[at : at + self._step]
+            ):
+                await self._sink.write(out)
 
     async def flush(self) -> None:
         await self._sink.write(await self._runtime.offload(self._packer.flush))
@@ -292,6 +309,7 @@ class _Packed(ByteSink):
 async def packed(sink: ByteSink, packing: Packing, runtime: Runtime) -> AsyncIterator[ByteSink]:
     packer = packing.packer()
     try:
-        yield _Packed(sink, packer, runtime)
+        slow = packing.step < CHUNK  # and slower still at packing
+        yield _Packed(sink, packer, packing.step // 4 if slow else 2 * CHUNK, runtime)
     finally:
         _release(packer)

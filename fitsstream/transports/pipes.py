@@ -14,8 +14,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from fitsstream.core.errors import os_errors
+from fitsstream.runtime.blocking import Runtime, is_readable
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
-from fitsstream.transports.runtime import Runtime, is_readable
 
 
 def is_stream(fd: int) -> bool:

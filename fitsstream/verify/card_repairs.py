@@ -10,10 +10,10 @@ from contextlib import suppress
 from fitsstream.core.card import CARD, COMMENTARY, Card, card_lines, value_quirk
 from fitsstream.core.errors import CardError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import is_structural
 from fitsstream.core.layout import Layout
 from fitsstream.core.values import parse_field
-from fitsstream.verify.reserved import Type, reserved
+from fitsstream.keywords.reserved import Type, reserved
+from fitsstream.keywords.structure import is_structural
 from fitsstream.verify.subject import is_hierarch
 
 # The cards that take one card's place, and what was done. Further cards are commentary.

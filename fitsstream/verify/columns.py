@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import re
 
-from fitsstream.core.keywords import text
 from fitsstream.core.layout import Kind
+from fitsstream.core.lookup import text
 from fitsstream.core.tform import (
     ELEMENT_SIZES,
     AsciiForm,

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from fitsstream.core.card import Card
 from fitsstream.core.header import Header, find_end
-from fitsstream.core.keywords import declare_long_strings, integer
 from fitsstream.core.layout import Kind, Layout, mandatory_keywords
+from fitsstream.core.lookup import declare_long_strings, integer
 from fitsstream.verify.card_repairs import mend_card, rewritten
 from fitsstream.verify.mandatory import PROTOTYPES, in_fixed_format, unordered_keywords
 from fitsstream.verify.subject import Subject

@@ -14,9 +14,9 @@ from typing import Protocol
 import numpy as np
 
 from fitsstream.core.events import HeaderEvent
-from fitsstream.core.keywords import text
 from fitsstream.core.layout import Layout
 from fitsstream.core.limits import Limits
+from fitsstream.core.lookup import text
 from fitsstream.core.tform import dimensions
 from fitsstream.data.fields import array_sizes, descriptors
 from fitsstream.data.ragged import fetch, gather, offsets_of

@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 
 from fitsstream.core.card import Card, value_quirk
-from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import BITPIX_TYPES, Kind
+from fitsstream.core.lookup import integer, text
 from fitsstream.core.values import parse_date
 from fitsstream.data.sumcheck import is_encoded
+from fitsstream.keywords.reserved import Reserved, Role
 from fitsstream.verify.findings import Fault, Faults
-from fitsstream.verify.reserved import Reserved, Role
 from fitsstream.verify.subject import Subject, is_hierarch
 from fitsstream.verify.units import unit_problem
 

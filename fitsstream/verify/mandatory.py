@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from fitsstream.core.card import Card
-from fitsstream.core.keywords import integer
 from fitsstream.core.layout import Kind, mandatory_keywords
+from fitsstream.core.lookup import integer
 from fitsstream.core.quirks import MESSAGES, is_fixed_format
-from fitsstream.data.schema import MAX_COLUMNS
+from fitsstream.core.tform import MAX_COLUMNS
 from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.subject import Subject
 

@@ -8,10 +8,10 @@ from functools import cached_property
 
 from fitsstream.core.card import CARD, Card
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer
 from fitsstream.core.layout import Kind, Layout
-from fitsstream.data.schema import MAX_COLUMNS
-from fitsstream.verify.reserved import reserved
+from fitsstream.core.lookup import integer
+from fitsstream.core.tform import MAX_COLUMNS
+from fitsstream.keywords.reserved import reserved
 
 
 def is_hierarch(card: Card) -> bool:

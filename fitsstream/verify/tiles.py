@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 
-from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import BITPIX_TYPES, MAX_AXES, Kind
+from fitsstream.core.lookup import integer, text
 from fitsstream.core.tform import binary_form
 from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.keywords import stated

@@ -18,9 +18,9 @@ from fitsstream.core.events import (
     SpecialRecords,
 )
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer, text
 from fitsstream.core.layout import Kind, Layout
 from fitsstream.core.limits import Limits
+from fitsstream.core.lookup import integer, text
 from fitsstream.data.sumcheck import SumCheck
 from fitsstream.verify.findings import Fault, Finding
 

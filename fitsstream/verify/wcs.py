@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fitsstream.core.card import Card
-from fitsstream.core.keywords import integer, number, text
+from fitsstream.core.lookup import integer, number, text
 from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.keywords import stated
 from fitsstream.verify.subject import Subject

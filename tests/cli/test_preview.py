@@ -10,8 +10,9 @@ from astropy.wcs import WCS
 from PIL import Image, ImageColor
 
 import fitsstream as fs
-from fitsstream.interop import drawing, previewing, reducing
-from fitsstream.transports.spool import Spool
+from fitsstream.interop.preview import drawing, reducing
+from fitsstream.interop.preview import picture as previewing
+from fitsstream.stream.spool import Spool
 from tests.arrays import events, saved, table_hdu
 from tests.support import cli, corpus_file, peak_memory, primary, ragged
 

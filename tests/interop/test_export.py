@@ -21,7 +21,7 @@ from pyarrow import parquet
 
 import fitsstream as fs
 from fitsstream.interop import TableSink
-from fitsstream.interop.spreadsheet import made_inert
+from fitsstream.interop.text.spreadsheet import made_inert
 from fitsstream.stages import select, where
 from tests.arrays import events, heap_table, saved, table_hdu
 from tests.interop.tables import ROWS, every_kind

@@ -58,7 +58,7 @@ async def test_pixels_come_before_the_heap_ends_and_a_cancel_stops_the_threads(l
         await anyio.sleep_forever()
 
     def workers():
-        return [thread for thread in threading.enumerate() if thread.name.endswith("(_work)")]
+        return [thread for thread in threading.enumerate() if thread.name == "fitsstream worker"]
 
     before, slabs = workers(), []
     with anyio.move_on_after(30) as scope:
@@ -66,6 +66,7 @@ async def test_pixels_come_before_the_heap_ends_and_a_cancel_stops_the_threads(l
             async for hdu in hdus:
                 async for slab in hdu.batches():
                     slabs.append(slab)
+                    assert workers() != before
                     scope.cancel()
     assert_same(slabs[0].data, pixels[slabs[0].index])
     assert workers() == before

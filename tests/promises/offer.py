@@ -7,6 +7,7 @@ import dataclasses
 import enum
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import click
@@ -38,6 +39,11 @@ PROTOCOLS = {
 
 def listed(name):
     return (Path(__file__).parent / name).read_text().splitlines()
+
+
+def as_needed(line):
+    """A parameter that was needed may gain a default."""
+    return re.sub(r"(\(.*?)=.*\)$", r"\1!)", line)
 
 
 def is_ours(cls):

@@ -8,11 +8,11 @@ import sys
 
 import pytest
 
-from tests.promises.offer import PACKAGES, listed, offer
+from tests.promises.offer import PACKAGES, as_needed, listed, offer
 
 
 def test_everything_that_was_released_is_still_offered():
-    offered = set(offer())
+    offered = {*offer(), *map(as_needed, offer())}
     assert [line for line in listed("released.txt") if line not in offered] == []
 
 

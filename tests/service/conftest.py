@@ -1,6 +1,6 @@
 import pytest
 
-from fitsstream.transports import webclient
+from fitsstream.transports.net import webclient
 
 
 @pytest.fixture(autouse=True)

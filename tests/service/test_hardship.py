@@ -15,7 +15,8 @@ import anyio
 import pytest
 
 import fitsstream as fs
-from fitsstream.service import Receiver, folder, send
+from fitsstream.service import Receiver, send
+from fitsstream.service.receiver import folder
 from fitsstream.stages import tap
 from tests.network import (
     HTTP,

@@ -10,7 +10,9 @@ import anyio
 import pytest
 
 import fitsstream as fs
-from fitsstream.service import Receiver, intake, outgoing, send
+from fitsstream.service import Receiver, send
+from fitsstream.service.receiver import intake
+from fitsstream.service.sender import outgoing
 from tests.network import (
     HTTP,
     TCP,

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fitsstream as fs
-from fitsstream.pipeline import table_writer
+from fitsstream.hdu import table_writer
 from fitsstream.stages import checksum, compress, decompress, select
 from tests.arrays import assert_same, events, objects, read_all, saved, table_hdu
 from tests.support import (

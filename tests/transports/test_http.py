@@ -10,7 +10,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import select
-from fitsstream.transports import webclient
+from fitsstream.transports.net import webclient
 from tests.network import (
     Proxy,
     certificates,

@@ -10,8 +10,7 @@ import numpy as np
 
 from fitsstream.core.errors import FormatError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import integer, number, text
-from fitsstream.core.tile_headers import codec_parameters, is_quantized
+from fitsstream.core.lookup import integer, number, text
 from fitsstream.data.batch import Rows
 from fitsstream.data.fields import array_sizes, decode_field
 from fitsstream.data.scaling import Array, Scaling
@@ -19,6 +18,7 @@ from fitsstream.data.schema import Column, Schema
 from fitsstream.data.tiles import quantizing
 from fitsstream.data.tiles.codecs import Gzip, codec_named
 from fitsstream.data.tiles.geometry import Tile
+from fitsstream.keywords.tiles import codec_parameters, is_quantized
 
 # A tile is in the first of these that is not empty.
 CODED, GZIPPED, PLAIN = "COMPRESSED_DATA", "GZIP_COMPRESSED_DATA", "UNCOMPRESSED_DATA"

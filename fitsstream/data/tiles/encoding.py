@@ -10,10 +10,9 @@ import numpy as np
 from fitsstream.core.card import Card
 from fitsstream.core.errors import StageError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import number
 from fitsstream.core.layout import Layout
+from fitsstream.core.lookup import number
 from fitsstream.core.tform import ELEMENT_SIZES
-from fitsstream.core.tile_headers import tiles_header
 from fitsstream.data.batch import Rows
 from fitsstream.data.encode import finish_header
 from fitsstream.data.fields import field_bytes
@@ -24,6 +23,7 @@ from fitsstream.data.tiles import quantizing
 from fitsstream.data.tiles.codecs import RICE_BLOCK, Gzip, Hcompress, codec_named
 from fitsstream.data.tiles.decoding import CODED, GZIPPED, PLAIN
 from fitsstream.data.tiles.geometry import Grid
+from fitsstream.keywords.tiles import tiles_header
 
 _LONGEST_ROW = 1 << 20  # pixels in a tile that nobody chose
 _NARROW_TILE = 1 << 12  # pixels in a tile of rows that are shorter than a Rice block

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fitsstream.core.header import Header
-from fitsstream.core.tile_headers import count_of
 from fitsstream.data.scaling import Array
+from fitsstream.keywords.tiles import count_of
 
 
 class Tile(NamedTuple):

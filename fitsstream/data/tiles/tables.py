@@ -10,7 +10,7 @@ import numpy as np
 
 from fitsstream.core.errors import FormatError
 from fitsstream.core.header import Header
-from fitsstream.core.keywords import text
+from fitsstream.core.lookup import text
 from fitsstream.core.tform import ELEMENT_SIZES
 from fitsstream.data.batch import Rows
 from fitsstream.data.fields import array_sizes, descriptors, field_bytes

@@ -5,7 +5,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.tape import Reel, TapeSink, read_tape
-from fitsstream.transports.tape.labels import next_volume
+from fitsstream.tape.labels import next_volume
 from tests.support import tool
 from tests.tapes import (
     MARK,

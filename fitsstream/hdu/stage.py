@@ -1,0 +1,159 @@
+"""Stages that work an HDU at a time: ours, and a user's.
+
+A stage's function is run on each chosen HDU. It checks the header first, and raises MisfitError if
+this HDU is not for it. In place of a tile-compressed HDU it is given what that holds; if that does
+not fit, the tiles pass untouched.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from typing import Any, TypeAlias
+
+from fitsstream.core.errors import MisfitError, StageError, UsageError
+from fitsstream.core.events import Event
+from fitsstream.core.layout import Kind
+from fitsstream.hdu.arrays import Image, Table
+from fitsstream.hdu.fitting import WrongKind
+from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.replacing import GivenHDU, Replacement
+from fitsstream.hdu.view import HDU, AsyncHDU
+from fitsstream.hdu.walk import Walk, report_missing, unpacked
+from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
+from fitsstream.runtime.partner import Partner, Stepped, partner_for
+from fitsstream.stream.blame import arose_earlier
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.stage import Late, Stage, Step, declare, stage
+
+Output: TypeAlias = AsyncGenerator[Image | Table | AsyncHDU | Event, None]
+
+_HDU = inspect.Parameter(
+    "hdu", inspect.Parameter.KEYWORD_ONLY, default=None, annotation="HDUNames | None"
+)
+
+
+def hdu_stage(function: Callable[..., Any]) -> Callable[..., Stage]:
+    """Make a stage of a generator that takes one HDU, then its own arguments.
+
+    It yields what is to take the HDU's place: any number of Images and Tables, or the HDU itself,
+    unread. A `def` generator gets an HDU, and an `async def` one an AsyncHDU. Calling the result
+    with the arguments, and with `hdu=` to choose HDUs, gives the stage.
+    """
+    is_async = inspect.isasyncgenfunction(function)
+    name = getattr(function, "__name__", function)
+    if not (is_async or inspect.isgeneratorfunction(function)):
+        raise UsageError(f"{name} must be a generator: it yields the HDUs that it makes")
+    signature = inspect.signature(function)
+    first, *own = signature.parameters.values() or [_HDU]
+    if first.kind is first.KEYWORD_ONLY or any(each.name == "hdu" for each in own):
+        raise UsageError(f"{name} must take the HDU first, and have no other argument named hdu")
+
+    @functools.wraps(function)
+    def factory(*args: Any, hdu: HDUNames | None = None, **kwargs: Any) -> Stage:
+        signature.bind(None, *args, **kwargs)  # a wrong call fails here, not when it runs
+        terms = () if hdu is None else parse_hdus(hdu)
+        call = traits["name"], terms, factory, kwargs, *args
+        return Stage(Step(_on_each_hdu, call, {}, **traits))
+
+    parameters = sorted([*own, _HDU], key=lambda each: each.kind)
+    traits = declare(factory, signature.replace(parameters=parameters), needs_loop=is_async)
+    return factory
+
+
+@stage
+async def _on_each_hdu(
+    events: EventStream,
+    name: str,
+    terms: tuple[Term, ...],
+    factory: Any,
+    kwargs: dict[str, Any],
+    *arguments: Any,
+) -> Events:
+    selection, misfits = Selection(terms), _Misfits(name, chosen=bool(terms))
+    runtime = events._context.runtime
+    args = [
+        await runtime.offload(each.value, abandon=True) if isinstance(each, Late) else each
+        for each in arguments
+    ]
+    partner, walk = partner_for(runtime), Walk(events)
+    try:
+        async for stored in walk:
+            if not isinstance(stored, HDUInput):
+                yield stored
+                continue
+            if selection(stored.head):
+                given = await _given(stored)
+                items = stored.own(_yielded(factory.__wrapped__, given, partner, args, kwargs))
+                begun = False
+                try:
+                    async for event in stored.own(Replacement(given, partner, name).events(items)):
+                        begun = True
+                        yield event
+                except MisfitError as misfit:
+                    misfits.note(misfit, stored, too_late=begun or stored.touched)
+                else:
+                    misfits.fitted = True
+                    continue
+            async for event in stored.own(stored.whole()):
+                yield event
+    finally:
+        try:
+            await walk.aclose()
+        finally:
+            await runtime.close(partner)
+    report_missing(selection, events)
+    misfits.require_a_fit(selection)
+
+
+async def _given(stored: HDUInput) -> GivenHDU:
+    if stored.layout.kind is Kind.IMAGE and not stored.layout.size:
+        await stored.settle()  # an image that is still growing has no shape yet
+    return GivenHDU(stored, await unpacked(stored))
+
+
+def _yielded(
+    function: Callable[..., Any],
+    given: GivenHDU,
+    partner: Partner,
+    args: list[Any],
+    kwargs: dict[str, Any],
+) -> AsyncIterator[object]:
+    if inspect.isasyncgenfunction(function):
+        items: AsyncIterator[object] = function(given, *args, **kwargs)
+        return items
+    return Stepped(function(HDU(given, partner.call), *args, **kwargs), partner)
+
+
+class _Misfits:
+    """Keeps the most helpful reason why an HDU did not fit, in case none does."""
+
+    def __init__(self, name: str, chosen: bool) -> None:
+        self.fitted = False
+        self._name, self._chosen = name, chosen
+        self._best: MisfitError | None = None
+
+    def note(self, misfit: MisfitError, hdu: HDUInput, too_late: bool) -> None:
+        if arose_earlier(misfit):
+            raise misfit
+        if self._chosen or too_late:
+            advice = "" if self._chosen else "; hdu= chooses the HDUs"
+            misfit.message = f"{self._name}: {misfit.message}{advice}"
+            raise misfit
+        if self._best is None or _helpfulness(misfit) > _helpfulness(self._best):
+            self._best = misfit.locate(hdu=hdu.head.index)
+
+    def require_a_fit(self, selection: Selection) -> None:
+        if self.fitted or (best := self._best) is None:
+            return
+        where = "" if isinstance(best, WrongKind) else f" in HDU {best.hdu},"
+        reason = f"{where} {best.message} ({selection.inventory()})"
+        error = StageError(f"{self._name} fits no HDU:{reason}")
+        for note in getattr(best, "__notes__", ()):
+            error.add_note(note)
+        raise error
+
+
+def _helpfulness(misfit: MisfitError) -> int:
+    return 0 if isinstance(misfit, WrongKind) else 1 + ("did you mean" in misfit.message)

@@ -1,0 +1,103 @@
+"""A tile-compressed HDU as the HDU that it holds. Nothing is decoded until data is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator, Sequence
+
+from fitsstream.core.errors import FitsWarning, FormatError
+from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
+from fitsstream.core.layout import Kind
+from fitsstream.core.lookup import text
+from fitsstream.data.sumcheck import SumCheck
+from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.tiles.images import image_events
+from fitsstream.hdu.tiles.tables import table_events
+from fitsstream.stream.event_stream import Events
+from fitsstream.transports.base import CHUNK
+
+_CHEAP_TO_CHECK = 16 * CHUNK  # of tiles, which can be decoded twice before anyone notices
+
+
+class HeldInput(HDUInput):
+    """`head` is from `held_head`. The compressed HDU, `stored`, owns this one."""
+
+    from_tiles = True
+
+    def __init__(self, stored: HDUInput, head: HeaderEvent) -> None:
+        super().__init__(head, stored._stream)
+        self._stored = stored
+        self._section: Sequence[range] | None = None
+        self._events = self.own(self._decoded())
+        stored.own(self)
+
+    def narrow(self, section: Sequence[range]) -> None:
+        self._section = section
+
+    def skip(self, to: int | None = None) -> None:
+        self._skipped = True  # an offset among pixels means nothing to the source
+
+    async def drain(self) -> HDUEnd:
+        await self._stored.drain()
+        self._held, self.end = None, HDUEnd()
+        return self.end
+
+    def _pieces(self, thorough: bool) -> AsyncGenerator[DataEvent | HeapEvent, None]:
+        if self.layout.kind is Kind.IMAGE:
+            return self.own(image_events(self._stored, self.head, self._section, thorough))
+        return self.own(table_events(self._stored, self.head, thorough))
+
+    async def _decoded(self) -> Events:
+        stored = self._stored
+        if self._section is not None:  # sums are of the whole
+            async for piece in self._pieces(thorough=True):
+                yield piece
+            yield HDUEnd()
+            return
+
+        before, after = _Sum(stored.head), _Sum(self.head)
+        stored.watch(before.feed)
+        vouched = before.stated or after.stated
+        # The last piece waits for the sums, so that output which fails them is never complete.
+        last = None
+        async for piece in self._pieces(not vouched or stored.layout.size <= _CHEAP_TO_CHECK):
+            after.feed(piece)
+            if last is not None:
+                yield last
+            last = piece
+        while await stored.next() is not None:
+            pass
+        after.feed(HDUEnd())
+        self._judge(before, after)
+        if last is not None:
+            yield last
+        yield HDUEnd()
+
+    def _judge(self, before: _Sum, after: _Sum) -> None:
+        """Rice, HCOMPRESS and PLIO have no check of their own, so one sum must hold if any can."""
+        stated = [each for each in (before, after) if each.stated]
+        if stated and all(each.wrong for each in stated):
+            keywords = ",".join("DATASUM" if each is before else "ZDATASUM" for each in stated)
+            error = FormatError(f"a tile is damaged, or a sum is stale: {stated[0].wrong}")
+            error.add_note(
+                f"to read it regardless: unset {keywords},CHECKSUM --hdu {self.head.index}"
+            )
+            raise error
+        for fault in before.faults:
+            self.warn(fault.code, f"in the compressed HDU, {fault.message}")
+        if after.wrong:
+            self.warn("stale-datasum", f"the tiles are intact, but the original's {after.wrong}")
+
+
+class _Sum:
+    def __init__(self, head: HeaderEvent) -> None:
+        self.stated = bool(text(head.header, "DATASUM"))
+        self.faults: list[FitsWarning] = []
+        self._check = SumCheck()
+        self._check.feed(head)
+
+    def feed(self, event: Event) -> None:
+        self.faults += self._check.feed(event)
+
+    @property
+    def wrong(self) -> str:
+        return next((each.message for each in self.faults if each.code == "stale-datasum"), "")

@@ -1,0 +1,43 @@
+"""Batches of tiles on worker threads, with their results in order and few of them in flight."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator, AsyncIterable, Callable
+from typing import TypeAlias, TypeVar
+
+from fitsstream.hdu.input import HDUInput
+from fitsstream.runtime.blocking import JobTask
+from fitsstream.runtime.pool import CORES
+from fitsstream.runtime.queue import in_order
+from fitsstream.transports.base import CHUNK
+
+T = TypeVar("T")
+Work: TypeAlias = tuple[Callable[[], T], int]
+"""Some work, and the bytes of pixels or rows that it holds."""
+
+BATCH_BYTES = 4 * CHUNK
+BATCH_TILES = 2048
+_IN_FLIGHT = 16 * CHUNK
+_MOST_THREADS = 4  # beyond this, the thread that reads and writes is the limit
+
+
+def batch_length(tile_bytes: int) -> int:
+    return max(1, min(BATCH_BYTES // tile_bytes, BATCH_TILES))
+
+
+async def results(
+    hdu: HDUInput, works: AsyncIterable[Work[T]], total: int
+) -> AsyncGenerator[T, None]:
+    """The results of the works, which come to `total` bytes, in their order."""
+    if total <= CHUNK // 4:  # done sooner than a thread starts
+        async for work, _ in works:
+            yield work()
+        return
+    least = _IN_FLIGHT // (2 * min(CORES.width, _MOST_THREADS))
+
+    async def started() -> AsyncGenerator[tuple[JobTask[T], int], None]:
+        async for work, size in works:
+            yield JobTask(hdu.runtime, CORES.submit(work)), max(size, least)
+
+    async for result in hdu.own(in_order(hdu.runtime, hdu.own(started()), _IN_FLIGHT + 1)):
+        yield result

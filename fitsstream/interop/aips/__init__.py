@@ -1,0 +1,3 @@
+"""AIPS table files."""
+
+from fitsstream.interop.aips.source import read_aips as read_aips

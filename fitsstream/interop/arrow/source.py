@@ -1,0 +1,289 @@
+"""Arrow data and Parquet files as a binary table.
+
+Where columns must be surveyed first, a file is read twice, and a stream waits in the spool.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+import pickle
+import struct
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator
+from contextlib import AsyncExitStack, aclosing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from fitsstream.core.errors import (
+    FitsError,
+    FitsWarning,
+    FormatError,
+    LimitError,
+    StageError,
+    TransportError,
+    UsageError,
+    needs_extra,
+    os_errors,
+)
+from fitsstream.core.events import FileEnd, FileStart, HDUEnd, HeaderEvent
+from fitsstream.core.header import Header
+from fitsstream.data.batch import Rows
+from fitsstream.data.encode import Values, encode_rows, set_column_cards
+from fitsstream.data.schema import Schema
+from fitsstream.hdu.arrays import Table
+from fitsstream.hdu.table_writer import write_table
+from fitsstream.interop.arrow.columns import Incoming, IncomingTable, column_values
+from fitsstream.keywords.recasting import empty_primary
+from fitsstream.keywords.values import add_keywords
+from fitsstream.pipeline.formats import suffix_of
+from fitsstream.pipeline.reader import prepared
+from fitsstream.stream.context import Context
+from fitsstream.stream.event_stream import Events
+from fitsstream.stream.spool import Spool
+from fitsstream.transports import endpoints
+from fitsstream.transports.base import CHUNK
+from fitsstream.transports.packing import packing_for
+
+with needs_extra("arrow", "Arrow or Parquet"):
+    import pyarrow as pa
+
+_Batches = AsyncGenerator[Any, None]
+_Parts = AsyncGenerator[list[Values], None]
+_SIZE = struct.Struct("<Q")
+
+
+async def source_events(target: Any, context: Context) -> Events:
+    """One FITS file, with an empty primary and the table."""
+    name = "Arrow data"
+    try:
+        async with AsyncExitStack() as stack:
+            with _arrow_errors():
+                if endpoints.location(target) is not None:
+                    name, file = await _random_access(target, context, stack)
+                    parquet = suffix_of(target) == "parquet"
+                    schema, again = await context.runtime.offload(_open, file, parquet)
+                    table = _table(schema, _pulled(again(), context), context, again)
+                else:
+                    pieces = _pulled(target if isinstance(target, list) else [target], context)
+                    stack.push_async_callback(pieces.aclose)
+                    table = table_events(await anext(pieces), pieces, Table(None), context)
+            stack.push_async_callback(table.aclose)
+            yield FileStart(name)
+            yield HeaderEvent(empty_primary())
+            yield HDUEnd()
+            async for event in table:
+                yield replace(event, index=1) if isinstance(event, HeaderEvent) else event
+            yield FileEnd()
+    except FitsError as error:
+        error.locate(source=name)
+        raise
+
+
+async def table_events(
+    first: Any, rest: AsyncIterator[Any], table: Table, context: Context
+) -> Events:
+    """One HDU from objects that offer the Arrow C stream, for `build`."""
+    if table.formats:
+        raise UsageError("Arrow data has types of its own, so it takes no formats; cast it instead")
+
+    async def batches(reader: Any) -> _Batches:
+        while True:
+            with reader:
+                async with aclosing(_pulled(reader, context)) as pulled:
+                    async for batch in pulled:
+                        yield batch
+            if (piece := await anext(rest, None)) is None:
+                return
+            reader = _reader(piece)
+            if not reader.schema.equals(schema):
+                found = [f"{field.name}: {field.type}" for field in reader.schema]
+                raise StageError(f"a later batch differs from the first in its columns: {found}")
+
+    reader = _reader(first)
+    schema = reader.schema
+    async with aclosing(_table(schema, batches(reader), context, table=table)) as events:
+        async for event in events:
+            yield event
+
+
+def _reader(piece: Any) -> Any:
+    if not hasattr(piece, "__arrow_c_stream__"):
+        raise StageError(f"expected more Arrow data, got {type(piece).__name__}")
+    if hasattr(piece, "read_next_batch"):  # its errors keep their types only outside the C stream
+        return piece
+    with _arrow_errors():
+        return pa.RecordBatchReader.from_stream(piece)
+
+
+async def _table(
+    schema: pa.Schema,
+    batches: _Batches,
+    context: Context,
+    again: Callable[[], Iterable[Any]] | None = None,
+    table: Table | None = None,
+) -> Events:
+    limits, count = context.settings.limits, None
+    async with AsyncExitStack() as stack:
+        stack.enter_context(_arrow_errors())
+        incoming = IncomingTable(schema)
+        parts = await stack.enter_async_context(aclosing(_converted(batches)))
+        if any(column.needs_survey for column in incoming.columns):
+            spool, count = stack.enter_context(Spool(limits.spool)), 0
+            async for part in parts:
+                count += len(part[0])
+                for column, values in zip(incoming.columns, part, strict=True):
+                    if column.needs_survey:
+                        column.survey(values)
+                if again is None:
+                    data = pickle.dumps(part)
+                    spool.append(_SIZE.pack(len(data)) + data)
+            parts = _parked(spool) if again is None else _converted(_pulled(again(), context))
+            stack.push_async_callback(parts.aclose)
+        if illegal := [each.field.name for each in incoming.columns if each.has_illegal_text]:
+            message = f"the text of {', '.join(illegal)} is not all printable ASCII, and stays so"
+            context.warn(FitsWarning("illegal-byte", message))
+        header = incoming.header() if table is None else _as_asked(incoming.header(), table)
+        rows = _rows(parts, incoming, Schema.of(header), limits.row)
+        stack.push_async_callback(rows.aclose)
+        events = write_table(header, rows, limits, count)
+        stack.push_async_callback(events.aclose)
+        async for event in events:
+            yield event
+
+
+def _as_asked(header: Header, table: Table) -> Header:
+    """The name, units and keywords that `build` was given overrule those in the metadata."""
+    given = add_keywords(Header({"EXTNAME": table.name} if table.name else {}), table.header)
+    header.remove(lambda card: not card.is_commentary and card.keyword in given)
+    schema = Schema.of(header)
+    for name, unit in (table.units or {}).items():
+        set_column_cards(header, schema[name].number, {"TUNIT": unit})
+    for card in given.cards:
+        header.append(card)
+    return header
+
+
+async def _rows(
+    parts: _Parts, incoming: IncomingTable, schema: Schema, limit: int
+) -> AsyncGenerator[Rows, None]:
+    if schema.width > limit:
+        raise LimitError(f"a row takes {schema.width} bytes, over the row limit of {limit}")
+    step = max(1, 2 * CHUNK // max(1, schema.width))  # one long string widens every row
+    columns = tuple(map(Incoming.for_encoder, incoming.columns, schema.columns))
+    schema = replace(schema, columns=columns)
+    async for part in parts:
+        for at in range(0, len(part[0]) if part else 0, step):
+            pieces = (values[at : at + step] for values in part)
+            yield encode_rows(schema, list(map(Incoming.stored, incoming.columns, pieces, columns)))
+
+
+def _size(batch: pa.RecordBatch) -> int:
+    try:
+        return int(batch.nbytes)
+    except pa.ArrowTypeError:  # older releases cannot measure polars' string views
+        return int(batch.get_total_buffer_size())
+
+
+async def _converted(batches: _Batches) -> _Parts:
+    """The columns of each batch, about a chunk at a time."""
+    async with aclosing(batches):
+        async for batch in batches:
+            step = max(1, len(batch) * CHUNK // max(1, _size(batch)))
+            for at in range(0, len(batch), step):
+                yield list(map(column_values, batch.slice(at, step).columns))
+
+
+async def _pulled(pieces: Iterable[Any], context: Context) -> _Batches:
+    rest = iter(pieces)
+    while (piece := await context.runtime.offload(next, rest, None)) is not None:
+        yield piece
+
+
+async def _parked(spool: Spool) -> _Parts:
+    at = 0
+    while at < spool.size:
+        (size,) = _SIZE.unpack(spool.read(at, _SIZE.size))
+        yield pickle.loads(spool.read(at + _SIZE.size, size))
+        at += _SIZE.size + size
+
+
+@contextmanager
+def _arrow_errors() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OSError) as error:
+        if isinstance(error, OSError) and error.errno:  # without one, it means damage
+            raise TransportError(f"cannot read: {os.strerror(error.errno)}") from error
+        raise FormatError(f"cannot be read: {' '.join(str(error).split())}") from error
+
+
+async def _random_access(target: Any, context: Context, stack: AsyncExitStack) -> tuple[str, Any]:
+    """The name of a source, and its bytes as a file. Both formats keep their index at the end."""
+    path = os.fsdecode(target)
+    if os.path.isfile(path) and not packing_for(path):
+        with os_errors("open", path):
+            return path, stack.enter_context(pa.OSFile(path))
+    spool = stack.enter_context(Spool(context.settings.limits.spool))
+    async with (
+        endpoints.open_source(target, context.runtime) as stored,
+        prepared(stored, context) as source,
+    ):
+        while chunk := await source.read():
+            spool.append(chunk)
+    return source.name, stack.enter_context(pa.PythonFile(_SpoolFile(spool), "r"))
+
+
+class _SpoolFile(io.RawIOBase):
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+        self._at = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = offset + (0, self._at, self._spool.size)[whence]
+        return self._at
+
+    def read(self, size: int = -1) -> bytes:
+        data = self._spool.read(self._at, self._spool.size if size < 0 else size)
+        self._at += len(data)
+        return data
+
+
+def _open(file: Any, parquet: bool) -> tuple[pa.Schema, Callable[[], Iterable[Any]]]:
+    """The schema of a file, and a way to read its batches from the start."""
+    if parquet:
+        from pyarrow.parquet import ParquetFile
+
+        stored = ParquetFile(
+            file, buffer_size=CHUNK // 16, pre_buffer=False, page_checksum_verification=True
+        )
+        return stored.schema_arrow, lambda: _parquet_batches(stored)
+    serial = pa.ipc.IpcReadOptions(use_threads=False)
+    if file.read(6) == b"ARROW1":
+        reader = pa.ipc.open_file(file, options=serial)
+        numbers = range(reader.num_record_batches)
+        return reader.schema, lambda: map(_validated, map(reader.get_batch, numbers))
+
+    def stream() -> Any:
+        file.seek(0)
+        return pa.ipc.open_stream(file, options=serial)
+
+    return stream().schema, lambda: map(_validated, stream())
+
+
+def _validated(batch: Any) -> Any:
+    batch.validate(full=True)  # pyarrow trusts the offsets in an IPC file
+    return batch
+
+
+def _parquet_batches(file: Any) -> Iterator[Any]:
+    for number in range(file.num_row_groups):
+        group = file.metadata.row_group(number)
+        values = sum(group.column(n).num_values for n in range(group.num_columns))
+        size = max(1, group.total_byte_size, 8 * values)
+        rows = max(1, group.num_rows * CHUNK // size)
+        yield from file.iter_batches(rows, row_groups=[number], use_threads=False)

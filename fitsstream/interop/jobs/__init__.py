@@ -1,0 +1,1 @@
+"""Work on many processes or a Dask cluster."""

@@ -1,0 +1,1 @@
+"""What keywords mean, and what becomes of them when an HDU changes. No I/O, no numpy."""

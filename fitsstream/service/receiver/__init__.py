@@ -1,0 +1,3 @@
+"""The receiver: its listeners, its routes and its folder."""
+
+from fitsstream.service.receiver.lifetime import Receiver as Receiver

@@ -1,0 +1,165 @@
+"""The receiver as an ASGI application."""
+
+from __future__ import annotations
+
+import hashlib
+import hmac
+import json
+import os
+from pathlib import Path
+from urllib.parse import quote
+
+import anyio
+from starlette.requests import Request
+from starlette.responses import FileResponse, Response
+from starlette.types import Message, Receive, Scope, Send
+
+from fitsstream.core.errors import FitsError, os_errors
+from fitsstream.core.events import HeaderEvent
+from fitsstream.core.header import RECORD
+from fitsstream.core.layout import Kind
+from fitsstream.core.parser import Parser
+from fitsstream.runtime.looped import offload
+from fitsstream.service.receipts import Refusal, http_status, log, reason_for
+from fitsstream.service.receiver import tus
+from fitsstream.service.receiver.exchange import body_of, count_in, digest_in, json_reply, peer_of
+from fitsstream.service.receiver.intake import Intake, recording
+from fitsstream.service.receiver.site import Site, stopping
+from fitsstream.service.receiver.uploads import Uploads
+
+
+class Application:
+    def __init__(self, site: Site, uploads: Uploads) -> None:
+        self._site = site
+        self._uploads = uploads
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request, response = Request(scope, receive), None
+
+        async def send_in_time(message: Message) -> None:
+            with anyio.move_on_after(self._site.rules.idle) as waiting:
+                await send(message)
+            if waiting.cancelled_caught:
+                flight.cancel()
+                await anyio.sleep_forever()
+
+        with self._site.in_flight() as flight:
+            response = await self._answer(request)
+            if "tus-resumable" in request.headers or request.method == "POST":
+                response.headers["Tus-Resumable"] = tus.TUS_VERSION
+            await response(scope, receive, send_in_time)
+        if response is None:
+            with anyio.move_on_after(0.1):
+                await _refusal(stopping())(scope, receive, send)
+
+    async def _answer(self, request: Request) -> Response:
+        try:
+            return await self._route(request)
+        except Exception as error:
+            if not isinstance(error, FitsError):
+                log.exception("failed on a request from %s", peer_of(request))
+            elif request.scope["path"] != "/health" and http_status(error) != 404:
+                self._site.refused(peer_of(request), str(error))
+            return _refusal(error)
+
+    async def _route(self, request: Request) -> Response:
+        site, path = self._site, request.scope["path"]
+        method = request.headers.get("x-http-method-override", request.method)  # tus requires it
+        reading = method in ("GET", "HEAD")
+        if reading and path == "/health":
+            return await self._health()
+        self._require_token(request)
+        if reading and path == "/metrics":
+            return Response(site.metrics(), media_type="text/plain; version=0.0.4")
+        if not request.scope["state"]["admitted"]:
+            raise site.busy()
+        if not path.startswith("/"):
+            raise Refusal(400, "expected a path that starts with /")
+        if method == "OPTIONS":
+            return tus.describe(site)
+        if method in ("HEAD", "PATCH") and path.startswith(tus.UPLOADS):
+            with self._uploads.use(path.removeprefix(tus.UPLOADS)) as upload:
+                if method == "HEAD":
+                    return await tus.inspect(request, upload)
+                return await tus.extend(request, upload, site)
+        if method == "POST":
+            return await tus.create(request, site, self._uploads)
+        if site.stopping:
+            raise stopping()
+        if method == "PUT":
+            return await self._put(request, path[1:] or None)
+        if reading:
+            return await offload(_download, site.folder.path_of(path[1:]), site.share())
+        raise Refusal(405, f"{method} is not supported here", Allow="GET, HEAD, PUT, POST, OPTIONS")
+
+    def _require_token(self, request: Request) -> None:
+        if (token := self._site.rules.token) is None:
+            return
+        scheme, _, given = request.headers.get("authorization", "").partition(" ")
+        # Digests are of one length, so not even the token's length shows in the time taken.
+        offered, wanted = (
+            hashlib.sha256(each.encode()).digest() for each in (given.strip(), token)
+        )
+        if not hmac.compare_digest(offered, wanted) or scheme.lower() != "bearer":
+            raise Refusal(401, "expected a valid bearer token", WWW_Authenticate="Bearer")
+
+    async def _health(self) -> Response:
+        if self._site.stopping:
+            raise stopping()
+        with os_errors("reach", "the folder"):
+            disk = await offload(os.statvfs, self._site.folder.uploads)
+        if disk.f_blocks and not disk.f_bavail:
+            raise Refusal(503, "the disk is full")
+        return json_reply(200, '{"status": "ok"}')
+
+    async def _put(self, request: Request, name: str | None) -> Response:
+        site, peer = self._site, peer_of(request)
+        if name is not None:
+            site.folder.path_of(name)
+        if "content-range" in request.headers:  # RFC 9110 section 14.5
+            raise Refusal(400, "a PUT takes a whole file; resumable uploads use tus")
+        site.require_size(count_in(request, "content-length") or 0)
+        promised = digest_in(request, "repr-digest", "content-digest")
+        async with (
+            body_of(request, name or peer, site) as body,
+            recording(body, site, name) as arrival,
+        ):
+            arrival.promised = promised
+            receipt, status = await Intake(site, peer, name).run(arrival)
+        headers = {"Location": quote(f"/{receipt.name}")} if status == 201 else {}
+        return json_reply(status, receipt.to_json(), headers)
+
+
+def _refusal(error: Exception) -> Response:
+    text = json.dumps({"error": reason_for(error)})
+    return json_reply(http_status(error), text, getattr(error, "headers", None))
+
+
+def _download(path: Path, piece: int) -> Response:
+    if not path.is_file():
+        raise Refusal(404, "there is no such file")
+    with os_errors("read", path.name):
+        status = path.stat()
+        response = FileResponse(
+            path, stat_result=status, media_type=_media_type(path, status.st_size)
+        )
+    response.chunk_size = piece
+    return response
+
+
+def _media_type(path: Path, size: int) -> str:
+    """FITS 3.0 appendix G: image/fits is for a lone array with pixels, of up to three true axes."""
+    parser, head = Parser(check_cards=False), None
+    with open(path, "rb") as file:
+        if file.peek().startswith(b"\x1f\x8b"):
+            return "application/gzip"
+        try:
+            while head is None:
+                events = parser.feed(record) if (record := file.read(RECORD)) else parser.close()
+                head = next((each for each in events if isinstance(each, HeaderEvent)), None)
+        except FitsError:
+            return "application/octet-stream"
+        layout = head.layout
+        alone = size <= file.tell() + layout.size + len(layout.fill)
+    simple = layout.kind is Kind.IMAGE and layout.size and sum(n > 1 for n in layout.axes) < 4
+    return "image/fits" if simple and alone else "application/fits"

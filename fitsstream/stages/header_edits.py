@@ -1,0 +1,155 @@
+"""Editing headers. The data passes untouched, and the pipeline keeps CHECKSUM true."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+from fitsstream.core.arguments import checked
+from fitsstream.core.card import COMMENTARY, normal_keyword
+from fitsstream.core.errors import CardError, UsageError
+from fitsstream.core.events import HeaderEvent
+from fitsstream.core.header import Header
+from fitsstream.core.lookup import declare_long_strings
+from fitsstream.core.values import Value, parse_field, plain_value
+from fitsstream.hdu.walk import report_missing
+from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus, wildcard_match
+from fitsstream.keywords.structure import is_structural
+from fitsstream.keywords.types import OF_NUMBERS, OF_TEXT
+from fitsstream.stream.event_stream import Events, EventStream
+from fitsstream.stream.stage import Stage, builtin, stage
+
+
+@checked
+def set(
+    *assignments: str | Mapping[str, object],
+    comment: str | None = None,
+    hdu: HDUNames = 0,
+    **keywords: object,
+) -> Stage:
+    """Set header keywords, adding those that are absent.
+
+    In KEY=VALUE, numbers are numbers and T, F, true and false are logicals. Anything else is
+    text, as are a value in quotes, digits with a leading zero, and the value of a keyword such as
+    OBJECT or FILTER. Python can also pass a mapping or keyword arguments, whose types are kept.
+
+    Args:
+        assignments: One or more KEY=VALUE.
+        comment: The cards' comment. Without it, a card keeps the one it has.
+        hdu: The HDUs to change; '*' is all of them. The default is the primary.
+
+    Example:
+        fitsstream pipe in.fits out.fits set --comment '[s] exposure' EXPTIME=30.5
+    """
+    values: list[tuple[str, Value]] = []
+    try:
+        for item in (*assignments, keywords):
+            if isinstance(item, str):
+                values.append(_assignment(item))
+            else:
+                values += [(normal_keyword(key), plain_value(item[key])) for key in item]
+        _set(values, comment, Header())
+    except CardError as error:
+        raise UsageError(f"set: {error}") from None
+    if not values:
+        raise UsageError("set needs at least one KEY=VALUE")
+    for keyword, value in values:
+        _refuse_structural("set", keyword)
+        if keyword in ("CHECKSUM", "DATASUM"):
+            raise UsageError(f"set: {keyword} is computed, by the checksum stage")
+        if re.fullmatch(OF_NUMBERS, keyword) and type(value) not in (int, float):
+            raise UsageError(f"set: {keyword} must be a number, not {value!r}")
+    return _edit(parse_hdus(hdu), partial(_set, values, comment))
+
+
+@checked
+def unset(*keywords: str, hdu: HDUNames = 0) -> Stage:
+    """Remove header keywords, every card of each.
+
+    Args:
+        keywords: Keywords with commas between; absent ones are passed over. Wildcards (* and ?)
+            spare structural keywords.
+        hdu: The HDUs to change; '*' is all of them. The default is the primary.
+
+    Example:
+        fitsstream pipe in.fits out.fits unset --hdu '*' 'OBSERVER,PV*'
+    """
+    patterns = [normal_keyword(part.strip()) for item in keywords for part in item.split(",")]
+    if not patterns or not all(patterns):
+        raise UsageError("unset needs the names of keywords")
+    for pattern in patterns:
+        _refuse_structural("unset", pattern)
+    return _edit(parse_hdus(hdu), partial(_unset, patterns))
+
+
+def history(text: str, *, hdu: HDUNames = 0) -> Stage:
+    """Add HISTORY cards, as many as the text needs.
+
+    Args:
+        text: What to record.
+        hdu: The HDUs to change; '*' is all of them. The default is the primary.
+
+    Example:
+        fitsstream pipe in.fits out.fits history 'Received from the summit'
+    """
+    return set({"HISTORY": text}, hdu=hdu)
+
+
+def _refuse_structural(name: str, keyword: str) -> None:
+    if is_structural(keyword):
+        raise UsageError(f"{name}: {keyword} gives the HDU its structure, and cannot be edited")
+
+
+def _assignment(item: str) -> tuple[str, Value]:
+    key, equals, text = item.partition("=")
+    keyword, text = normal_keyword(key.strip()), text.strip()
+    if not equals or not keyword:
+        raise UsageError(f"set: expected KEY=VALUE, found {item!r}")
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        return keyword, text[1:-1]
+    if keyword in COMMENTARY or re.fullmatch(OF_TEXT, keyword):
+        return keyword, text
+    if text.lower() in ("true", "false"):
+        return keyword, text.lower() == "true"
+    if not text or "/" in text or len(text) > 70 or re.fullmatch(r"0\d+", text):
+        return keyword, text
+    value, _, quirk = parse_field(text)
+    finite = not isinstance(value, float) or math.isfinite(value)
+    return keyword, value if finite and quirk in (
+        "",
+        "lowercase-exponent",
+        "huge-integer",
+    ) else text
+
+
+def _set(values: list[tuple[str, Value]], comment: str | None, header: Header) -> None:
+    for keyword, value in values:
+        header.set(keyword, value, comment)
+        if len(header.card(keyword).to_bytes()) > 80:
+            declare_long_strings(header)
+
+
+def _unset(patterns: list[str], header: Header) -> None:
+    header.remove(
+        lambda card: (
+            any(wildcard_match(card.keyword, pattern) for pattern in patterns)
+            and not is_structural(card.keyword)
+        )
+    )
+
+
+@builtin
+@stage(headers_only=True)
+async def _edit(
+    events: EventStream, terms: tuple[Term, ...], change: Callable[[Header], None]
+) -> Events:
+    selection = Selection(terms)
+    async for event in events:
+        if isinstance(event, HeaderEvent) and selection(event):
+            event = replace(event, header=event.header.copy())
+            change(event.header)
+        yield event
+    report_missing(selection, events)

@@ -1,0 +1,1 @@
+"""Events in motion: stages, the chain that runs and closes them, and the spool."""

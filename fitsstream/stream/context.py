@@ -1,0 +1,48 @@
+"""What the parts of one running pipeline share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from fitsstream.core.errors import FitsWarning
+from fitsstream.core.limits import Limits
+from fitsstream.runtime.blocking import Runtime
+
+KEPT_WARNINGS = 1000  # an endless stream must not fill memory with them
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settings:
+    """The options of `read`."""
+
+    strict: bool = False
+    limits: Limits = field(default_factory=Limits)
+    check_cards: bool = True
+    read_ahead: int = 2
+    follow: bool = False
+    idle: float | None = None
+    resync: bool = False
+    file_gap: float | None = None
+    on_warning: Callable[[FitsWarning], object] | None = None
+    on_progress: Callable[[int, int | None], object] | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the bytes need no watching on their way to the Parser."""
+        return not (self.resync or self.file_gap or self.on_progress)
+
+
+@dataclass(slots=True)
+class Context:
+    runtime: Runtime
+    settings: Settings
+    warnings: list[FitsWarning] = field(default_factory=list)
+
+    def warn(self, warning: FitsWarning) -> None:
+        if self.settings.strict:
+            raise warning.as_error()
+        if len(self.warnings) < KEPT_WARNINGS:
+            self.warnings.append(warning)
+        if self.settings.on_warning is not None:
+            self.settings.on_warning(warning)

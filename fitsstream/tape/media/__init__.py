@@ -1,0 +1,1 @@
+"""Drives, real and simulated, and the images that stand for reels."""

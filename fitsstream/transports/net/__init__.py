@@ -1,0 +1,1 @@
+"""Moving bytes over a network: sockets, TLS, HTTP and object stores."""
