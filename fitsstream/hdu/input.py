@@ -124,7 +124,7 @@ class HDUInput(Owner):
 
         If they are `skippable`, they go straight on, and a later stage may decline the data.
         """
-        self._stream._passing = skippable
+        self.touched, self._stream._passing = True, skippable
         try:
             yield self.head if header is None else replace(self.head, header=header)
             async for event in self._events:

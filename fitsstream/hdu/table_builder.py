@@ -96,9 +96,11 @@ async def _encoded(
     count = 0
     while (batch := first.pop() if first else await anext(later, None)) is not None:
         count += len(rows := encode(batch))
+        if promised is not None and count > promised:
+            break
         yield rows
     if promised not in (None, count):
-        raise StageError(f"a table was to have {promised} rows, and has {count}")
+        raise StageError(f"a table was to have {promised} rows, but {count} came")
 
 
 async def _written(
