@@ -43,6 +43,7 @@ _HOMES = {
     "stage": "stream.stage",
     "hdu_stage": "hdu.stage",
     "EventStream": "stream.event_stream",
+    "Folder": "pipeline.folder",
     "Report": "pipeline.sinks",
     "build": "pipeline.building",
     "Image": "hdu.arrays",
@@ -94,6 +95,7 @@ if TYPE_CHECKING:
     from fitsstream.hdu.view import HDU as HDU
     from fitsstream.hdu.view import AsyncHDU as AsyncHDU
     from fitsstream.pipeline.building import build as build
+    from fitsstream.pipeline.folder import Folder as Folder
     from fitsstream.pipeline.merging import merge as merge
     from fitsstream.pipeline.pipeline import Pipeline as Pipeline
     from fitsstream.pipeline.pipeline import parse as parse

@@ -11,7 +11,7 @@ import pytest
 from astropy.io import fits
 
 import fitsstream as fs
-from fitsstream.cli.chain import STAGE_NAMES
+from fitsstream.cli.catalogue import STAGE_NAMES
 from fitsstream.cli.pipe import pipe
 from tests.arrays import events, saved, table_hdu
 from tests.support import COMMAND, cli, piped, ragged
@@ -19,6 +19,8 @@ from tests.support import COMMAND, cli, piped, ragged
 LINKS = {
     "select": ["0,SCI,EVENTS", "--promote SCI,EVENTS", "type=bintable"],
     "drop": ["0", "TEXT", "1"],
+    "keep": ["NAXIS>=0", "--hdu * TFIELDS>0"],
+    "split": [""],
     "set": ["--hdu * A=1", "OBJECT=M33", "--hdu 1 " + " ".join(f"K{n}={n}" for n in range(40))],
     "unset": ["--hdu * A", "OBJECT", "--hdu * CHECKSUM"],
     "history": ["seen", "--hdu * again"],

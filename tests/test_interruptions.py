@@ -64,6 +64,8 @@ STAGES = {
         (TABLE + sample_file()[5760:], ["EVENTS,SCI"], "promote"),
     ],
     "drop": [(TABLE, [0])],
+    "keep": [(TABLE, ["NAXIS == 0"])],
+    "split": [(TABLE, [])],
     "set": [(IMAGE, ["A=1"])],
     "unset": [(IMAGE, ["DATASUM"])],
     "history": [(IMAGE, ["seen"])],

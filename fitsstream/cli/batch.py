@@ -10,15 +10,16 @@ import click
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.console import complain, exit_status, progress_bar, say
 from fitsstream.cli.listing import print_json
-from fitsstream.cli.options import Reading, checking_options, json_option
+from fitsstream.cli.options import Reading, checking_options, json_option, name_option
 from fitsstream.cli.suffixes import misleading_suffix
 from fitsstream.interop.jobs import batching
 from fitsstream.stream.stage import Stage
 
 
 @click.command(cls=ChainCommand)
-@click.argument("sources", metavar="'GLOB'|@LIST")
+@click.argument("sources", metavar="FOLDER|'GLOB'|@LIST")
 @click.argument("outdir")
+@name_option
 @click.option("--workers", type=click.IntRange(1), help="Local processes. Default: one a core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster of this scheduler.")
 @click.option("--overwrite", is_flag=True, help="Make outputs again, instead of skipping them.")
@@ -27,6 +28,7 @@ from fitsstream.stream.stage import Stage
 def batch(
     sources: str,
     outdir: str,
+    name: str | None,
     workers: int | None,
     scheduler: str | None,
     overwrite: bool,
@@ -36,7 +38,7 @@ def batch(
 ) -> None:
     """Put many files through one chain of stages, into OUTDIR.
 
-    Quote the GLOB, or name a file that lists one source a line. Outputs keep their names.
+    Quote a GLOB; a LIST has one source a line. Outputs keep their names, unless --name is given.
     One that exists is skipped, so a run that was stopped can be started again. A file that fails
     does not stop the others.
 
@@ -66,6 +68,7 @@ def batch(
             sources,
             outdir,
             stages,
+            name=name,
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,

@@ -1,80 +1,30 @@
 """Commands that end in a chain of stages: `... STAGE [OPTIONS] ARG ... STAGE ...`.
 
-Each stage's click command is made from its Python function: positional parameters become
-arguments, keyword-only ones become options, and the docstring becomes the help. The chain is cut
-up here, not by click, because click's chains allow no option after an argument and no argument
-that starts with a minus sign.
+The chain is cut up here, not by click, because click's chains allow no option after an argument
+and no argument that starts with a minus sign.
 """
 
 from __future__ import annotations
 
-import inspect
 import os
 import re
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import click
 
-from fitsstream import stages
-from fitsstream.core.errors import UsageError
+from fitsstream.cli.catalogue import STAGE_NAMES, VARIABLE, Catalogue
+from fitsstream.core.errors import FitsError, UsageError
+from fitsstream.stream.blame import blame
+from fitsstream.stream.stage import Stage
 
-if TYPE_CHECKING:
-    from fitsstream.stream.stage import Stage
-
-STAGE_NAMES = [name.replace("_", "-") for name in stages._HOMES if name not in stages._PYTHON_ONLY]
-
-_TYPES = {"int": click.INT, "float": click.FLOAT}
-
-
-def _sections(function: Callable[..., Any]) -> tuple[str, dict[str, str], str]:
-    """The docstring's description, help for each parameter, and example."""
-    text, _, example = (inspect.getdoc(function) or "").partition("\n\nExample:\n")
-    text, _, listed = text.partition("\n\nArgs:\n")
-    entries = re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", listed, re.MULTILINE)
-    return (
-        text,
-        {name: " ".join(words.split()) for name, words in entries},
-        example.replace("    ", "  "),
-    )
-
-
-def stage_command(name: str) -> click.Command:
-    function = getattr(stages, name.replace("-", "_"))
-    text, helps, example = _sections(function)
-    params: list[click.Parameter] = []
-    variadic = []
-    for each in inspect.signature(function).parameters.values():
-        annotation = str(each.annotation).removesuffix(" | None")
-        kind = _TYPES.get(annotation, click.STRING)
-        if annotation.startswith("Callable"):
-            continue
-        if each.kind is each.KEYWORD_ONLY:
-            flags = [f"--{each.name.replace('_', '-')}"]
-            details: Any = {"is_flag": True} if annotation == "bool" else {"type": kind}
-            params.append(click.Option(flags, help=helps.get(each.name), **details))
-        elif each.kind is not each.VAR_KEYWORD:
-            many = each.kind is each.VAR_POSITIONAL
-            variadic += [each.name] * many
-            required = each.default is each.empty
-            params.append(
-                click.Argument([each.name], type=kind, nargs=-1 if many else 1, required=required)
-            )
-            text += f"\n\n{each.name.upper()}: {helps.get(each.name, '')}"
-
-    def build(**given: Any) -> Any:
-        args: list[Any] = []
-        for param in params:
-            if (
-                isinstance(param, click.Argument)
-                and (value := given.pop(str(param.name))) is not None
-            ):
-                args += value if param.name in variadic else [value]
-        return function(*args, **{key: value for key, value in given.items() if value is not None})
-
-    return click.Command(
-        name, params=params, callback=build, help=text, epilog=f"\b\nExample:\n{example}"
-    )
+# A destination of one of these names is taken for a slip. The list can never grow, since a
+# command that writes to a file named like a newer stage must go on doing so.
+_NO_DESTINATIONS = (
+    "select drop set unset history checksum where rows gti columns compute concat segment bin "
+    "to-bintable cutout rebin pixels astype compress decompress verify repair"
+)
 
 
 def _option_widths(command: click.Command, context: click.Context) -> dict[str, int]:
@@ -98,98 +48,198 @@ def _take_option(words: list[str], widths: dict[str, int]) -> list[str]:
 class ChainCommand(click.Command):
     """Passes its callback `stages`, the Stage that the words after its own arguments spell."""
 
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        widths = _option_widths(self, ctx)
-        wanted = sum(isinstance(param, click.Argument) for param in self.params)
-        words, own, chain = list(args), [], []
-        arguments: list[str] = []
-        previous = None
-        if words[:1] and words[0] in STAGE_NAMES and words[1:] in (["--help"], ["-h"]):
-            wanted = 0
-        while words:
-            if option := _take_option(words, widths):
-                own += option
-            elif re.match(r"-(?!$|\[|\+\d)", words[0]):
-                raise click.NoSuchOption(words[0].partition("=")[0], ctx=ctx)
-            elif wanted:
-                if arguments and words[0] in STAGE_NAMES and not os.path.lexists(words[0]):
-                    raise click.UsageError(_no_destination(words[0]), ctx)
-                arguments.append(words.pop(0))
-                wanted -= 1
-            else:
-                if words[0].replace("_", "-") not in STAGE_NAMES:
-                    raise click.UsageError(_no_stage(words[0], previous), ctx)
-                previous = words[0]
-                chain.append(self._next_stage(ctx, words, widths, own))
-        rest = super().parse_args(ctx, [*own, "--", *arguments])
-        from fitsstream.stream.stage import Stage
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        about = f"Take stages from this Python file or module too; so does {VARIABLE}."
+        self.params.append(
+            click.Option(
+                ["--plugin"], metavar="FILE", multiple=True, expose_value=False, help=about
+            )
+        )
 
-        ctx.params["stages"] = Stage(*(step for each in chain for step in each._steps))
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        chain = ctx.meta["chain"] = _Chain(ctx, _option_widths(self, ctx))
+        words, wanted = list(args), sum(isinstance(each, click.Argument) for each in self.params)
+        chain.load_plugins(words)
+        while words and (wanted := wanted * (not chain.asks_for_help(words))):
+            if chain.take_outer_option(words):
+                continue
+            if (
+                chain.arguments
+                and words[0] in _NO_DESTINATIONS.split()
+                and not os.path.lexists(words[0])
+            ):
+                raise click.UsageError(_no_destination(words[0]), ctx)
+            chain.arguments.append(words.pop(0))
+            wanted -= 1
+        chain.read(words)
+        rest = super().parse_args(ctx, [*chain.options, "--", *chain.arguments])
+        ctx.params["stages"] = chain.stages
         return rest
 
-    def _next_stage(
-        self, ctx: click.Context, words: list[str], outer: dict[str, int], own: list[str]
-    ) -> Stage:
-        """Remove one stage from `words`. Options of the outer command among them go to `own`."""
-        name = words.pop(0).replace("_", "-")
-        command = stage_command(name)
-        widths = _option_widths(command, ctx)
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return [*super().collect_usage_pieces(ctx), "[STAGE [OPTIONS] ARG... | @FILE]..."]
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        known = ctx.meta["chain"].known if "chain" in ctx.meta else Catalogue()
+        rows = [(name, str(known.command(name).help).partition("\n")[0]) for name in known.names()]
+        with formatter.section("Stages (each has its own --help)"):
+            formatter.write_dl(rows)
+        for failure in known.failures:
+            formatter.write_paragraph()
+            formatter.write_text(f"Left out: {failure}")
+        super().format_epilog(ctx, formatter)
+
+
+class _Chain:
+    """Sorts words into the outer command's `arguments` and `options`, and its `stages`."""
+
+    def __init__(self, ctx: click.Context, widths: dict[str, int]) -> None:
+        self.arguments: list[str] = []
+        self.options: list[str] = []
+        self.stages = Stage()
+        self.known = Catalogue()
+        self._ctx = ctx
+        self._widths = widths
+        self._previous: str | None = None
+        self._files: list[str] = []
+
+    def load_plugins(self, words: list[str]) -> None:
+        """First of all, since the option may stand after the stages that it brings."""
+        for word, following in zip(words, [*words[1:], None], strict=False):
+            flag, equals, value = word.partition("=")
+            if flag == "--plugin" and (plugin := value if equals else following):
+                with _placed(word):
+                    self.known.load(plugin)
+
+    def asks_for_help(self, words: list[str]) -> bool:
+        """`pipe STAGE --help` needs no SRC and DST."""
+        return not self.arguments and words[1:2] in (["--help"], ["-h"]) and words[0] in self.known
+
+    def take_outer_option(self, words: list[str]) -> bool:
+        self.options += (option := _take_option(words, self._widths))
+        if not option and re.match(r"-(?!$|\[|\+\d)", words[0]):
+            raise click.NoSuchOption(words[0].partition("=")[0], ctx=self._ctx)
+        return bool(option)
+
+    def read(self, words: list[str]) -> None:
+        while words:
+            with _placed(words[0]):
+                if self.take_outer_option(words):
+                    continue
+                if _is_file(words[0]):
+                    self._read_file(words.pop(0)[1:])
+                elif words[0] in self.known:
+                    self.stages |= self._stage(words)
+                else:
+                    raise self._no_stage(words[0])
+
+    def _read_file(self, path: str) -> None:
+        from fitsstream.cli.chain_files import words_in
+
+        if os.path.realpath(path) in self._files:
+            raise UsageError(f"{path} includes itself")
+        self._files.append(os.path.realpath(path))
+        words: list[str] = [*words_in(path)]
+        self.load_plugins(words)
+        self.read(words)
+        self._files.pop()
+
+    def _stage(self, words: list[str]) -> Stage:
+        """Remove one stage from `words`, and any options of the outer command among them."""
+        self._previous = name = words.pop(0).replace("_", "-")
+        command = self.known.command(name)
+        widths = _option_widths(command, self._ctx)
         arguments = [param for param in command.params if isinstance(param, click.Argument)]
         options: list[str] = []
         values: list[str] = []
         while words:
             if option := _take_option(words, widths):
                 options += option
-            elif option := _take_option(words, outer):
-                own += option
+            elif option := _take_option(words, self._widths):
+                self.options += option
             elif re.match("--[a-z]", words[0]):
                 options.append(words.pop(0))  # for click to refuse
-            elif _takes(arguments, len(values), words[0]):
+            elif self._takes(name, arguments, len(values), words[0]):
                 values.append(words.pop(0))
             else:
                 break
-        with command.make_context(name, [*options, "--", *values], parent=ctx) as context:
-            try:
-                built: Stage = command.invoke(context)
-            except UsageError as error:
-                usage = " ".join([name, *command.collect_usage_pieces(context)])
-                if not isinstance(error.__cause__, ImportError):
-                    error.add_note(f"usage: {usage} (see --help)")
-                raise
-        return built
+        typed = [*map(str, options), "--", *map(str, values)]
+        with command.make_context(name, typed, parent=self._ctx) as context:
+            return _built(command, context)
 
-    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
-        return [*super().collect_usage_pieces(ctx), "[STAGE [OPTIONS] ARG...]..."]
+    def _takes(self, name: str, arguments: list[click.Argument], count: int, word: str) -> bool:
+        """Whether a stage that has `count` arguments so far also takes this word."""
+        if count < len(arguments) and arguments[count].required:
+            return True
+        if count >= len(arguments) and not (arguments and arguments[-1].nargs < 0):
+            return False
+        # More than one KEY=VALUE may follow, and no stage has such a name.
+        if count >= len(arguments) and name in STAGE_NAMES:
+            return "=" in word
+        return not _is_file(word) and word not in self.known
 
-    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Stages (each has its own --help)"):
-            formatter.write_dl(
-                [(name, str(stage_command(name).help).partition("\n")[0]) for name in STAGE_NAMES]
+    def _no_stage(self, word: str) -> Exception:
+        from difflib import get_close_matches
+
+        if self.known.failures and not os.path.exists(word):
+            reasons = "; ".join(map(str, self.known.failures))
+            return UsageError(f"no stage is named {word}; {reasons}")
+        previous, names = self._previous, self.known.names()
+        if previous is None and self.arguments[1:] and self.arguments[-1] in names:
+            return click.UsageError(_no_destination(self.arguments[-1]), self._ctx)
+        if os.path.exists(word) and previous is None:
+            hint = "If a glob brought it here, put the glob in quotes."
+        elif near := get_close_matches(word, names, 1, cutoff=0.75):
+            hint = f"Did you mean {near[0]}?"
+        elif previous is not None:
+            hint = (
+                f"If it belongs to {previous}, put commas in a list, and quotes round any blanks."
             )
-        super().format_epilog(ctx, formatter)
+        else:
+            hint = f"A glob needs quotes; the stages are {', '.join(names)}."
+        return click.UsageError(f"No such stage {word!r}. {hint}", self._ctx)
+
+
+def _built(command: click.Command, context: click.Context) -> Stage:
+    name = str(command.name)
+    try:
+        built = command.invoke(context)
+    except UsageError as error:
+        if not isinstance(error.__cause__, ImportError):
+            error.add_note(
+                f"usage: {' '.join([name, *command.collect_usage_pieces(context)])} (see --help)"
+            )
+        raise
+    except Exception as error:
+        if name not in STAGE_NAMES:
+            blame(error, name, None, None)
+        raise
+    if not isinstance(built, Stage):
+        raise UsageError(f"the plug-in's {name} gives {type(built).__name__}, not a stage")
+    return built
+
+
+def _is_file(word: str) -> bool:
+    return word.startswith("@") and len(word) > 1
+
+
+@contextmanager
+def _placed(word: str) -> Iterator[None]:
+    """An error about a word of a file says which line."""
+    path, line = getattr(word, "path", None), getattr(word, "line", None)
+    try:
+        yield
+    except click.UsageError as error:
+        if path is None:
+            raise
+        raise UsageError(f"line {line}: {error.format_message()}", source=path) from None
+    except FitsError as error:
+        if path is not None and not error.message.startswith("line "):
+            inner = f"{error.source}: " if error.source else ""
+            error.message, error.source = f"line {line}: {inner}{error.message}", path
+        raise
 
 
 def _no_destination(word: str) -> str:
     return f"The destination is missing before the stage {word}. (A file of that name is ./{word})"
-
-
-def _no_stage(word: str, previous: str | None) -> str:
-    from difflib import get_close_matches
-
-    if os.path.exists(word) and previous is None:
-        hint = "If a glob brought it here, put the glob in quotes."
-    elif near := get_close_matches(word, STAGE_NAMES, 1, cutoff=0.75):
-        hint = f"Did you mean {near[0]}?"
-    elif previous is not None:
-        hint = f"If it belongs to {previous}, put commas in a list, and quotes round any blanks."
-    else:
-        hint = f"A glob needs quotes; the stages are {', '.join(STAGE_NAMES)}."
-    return f"No such stage {word!r}. {hint}"
-
-
-def _takes(arguments: list[click.Argument], count: int, word: str) -> bool:
-    """Whether a stage that has `count` arguments so far also takes this word."""
-    if count < len(arguments):
-        return arguments[count].required or word not in STAGE_NAMES
-    # More than one KEY=VALUE may follow, and no stage has such a name.
-    return bool(arguments) and arguments[-1].nargs < 0 and "=" in word

@@ -15,6 +15,7 @@ import click
 from fitsstream import __version__
 from fitsstream.cli.console import complain, exit_status, is_closed_pipe
 from fitsstream.core.errors import FitsError
+from fitsstream.stream.blame import in_one_line
 
 # Each is the function of its name in the module of its name, imported only if it is run.
 COMMANDS = (
@@ -75,11 +76,13 @@ def _run(arguments: list[str]) -> int:
     except click.ClickException as error:
         error.show()
         status = error.exit_code
-    except FitsError as error:
-        if is_closed_pipe(error):
+    except Exception as error:
+        if (told := in_one_line(error)) is None:
+            raise
+        if isinstance(error, FitsError) and is_closed_pipe(error):
             return 0
-        complain(error)
-        status = exit_status(error)
+        complain(told)
+        status = exit_status(told)
     sys.stdout.flush()
     return status
 

@@ -6,7 +6,7 @@ import functools
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -148,7 +148,33 @@ def checking_options(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-sources_argument = click.argument("sources", metavar="SRC...", nargs=-1, required=True)
+def each_file(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> Any:
+    """The files of each folder, glob and list. One that has none fails in its turn."""
+    from fitsstream.pipeline.file_lists import NoFiles, files_of
+
+    def files(source: str) -> Iterable[str]:
+        path, brackets = source, ""
+        if is_extended_name(source) and (
+            cut := re.fullmatch(r"([^[]+)(\[.*\])", source, re.DOTALL)
+        ):
+            path, brackets = cut.groups()
+        with suppress(NoFiles):
+            if found := files_of(path):
+                return [each + brackets for each in found] if brackets else found
+        return [source]
+
+    return tuple(each for source in given for each in files(source))
+
+
+sources_argument = click.argument(
+    "sources", metavar="SRC...", nargs=-1, required=True, callback=each_file
+)
+name_option = click.option(
+    "--name",
+    metavar="TEMPLATE",
+    help="Name the files of a folder from their keywords, as in '{OBJECT}/{name}.fits', where "
+    "{name} is the source's stem; {number} counts them.",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
 hdu_option = click.option(
     "--hdu", metavar="HDUS", help="Only these: indexes, EXTNAMEs, NAME:VERSION or type=KIND."
@@ -157,9 +183,12 @@ hdu_option = click.option(
 
 def for_each(sources: Iterable[str], report: Callable[[str], object]) -> int:
     """Report on each source, going on past those that fail. Gives the exit status."""
+    from fitsstream.pipeline.file_lists import require_present
+
     status = 0
     for source in sources:
         try:
+            require_present(source)
             report(source)
         except UsageError:
             raise

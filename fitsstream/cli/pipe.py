@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import sys
+from contextlib import nullcontext, redirect_stdout
+
 import click
 
 from fitsstream.cli.chain import ChainCommand
-from fitsstream.cli.options import Reading, reading_options
+from fitsstream.cli.options import Reading, name_option, reading_options
 from fitsstream.cli.suffixes import misleading_suffix
 from fitsstream.pipeline.extended_names import plain_destination
 from fitsstream.pipeline.formats import TABLE_FORMATS
@@ -16,6 +19,7 @@ from fitsstream.stream.stage import Stage
 @click.argument("src")
 @click.argument("dst")
 @click.option("--overwrite", is_flag=True, help="Replace DST if it exists. DST may be SRC.")
+@name_option
 @click.option(
     "--format",
     "table_format",
@@ -28,6 +32,7 @@ def pipe(
     src: str,
     dst: str,
     overwrite: bool,
+    name: str | None,
     table_format: str | None,
     no_inert: bool,
     stages: Stage,
@@ -36,8 +41,10 @@ def pipe(
     """Copy SRC to DST through a chain of stages.
 
     Each is a path, - for standard input or output, a tape image (.tap, .aws), or a URL: tcp://,
-    tls://, unix://, http(s)://, s3:// and others. SRC may have CFITSIO's brackets, and is unpacked
-    if its bytes say so. DST is packed if it ends in .gz, .bz2, .xz, .zz or .Z; gets one table if
+    tls://, unix://, http(s)://, s3:// and others. SRC may also be a folder, a quoted glob or @LIST;
+    it may have CFITSIO's brackets, and is unpacked if its bytes say so.
+
+    DST is packed if it ends in .gz, .bz2, .xz, .zz or .Z; gets one table if
     it ends in .parquet, .arrow, .csv or .jsonl; and gets a file for each file if it is a folder.
 
     \b
@@ -45,12 +52,26 @@ def pipe(
       fitsstream pipe in.fits.gz - select SCI:2 set OBSERVER=Leavitt checksum
     """
     sink: object = dst
-    if table_format or no_inert:
+    if name is not None:
+        from fitsstream.pipeline.folder import Folder
+
+        if table_format or no_inert:
+            raise click.UsageError("with --name, the suffix in the template gives the format")
+        target, overwrite = plain_destination(dst, overwrite)
+        sink = Folder(str(target), name=name)
+        if warning := misleading_suffix(src, name, stages):
+            reading.note(warning)
+    elif table_format or no_inert:
         from fitsstream.interop import TableSink
 
         target, overwrite = plain_destination(dst, overwrite)
         sink = TableSink(target, table_format, inert=not no_inert)
     elif warning := misleading_suffix(src, dst, stages):
         reading.note(warning)
-    with reading.with_progress(src) as pipeline:
+    # What a user's stage prints must not land among the data.
+    noisy = dst == "-" and not sys.stdout.isatty() and not all(x.is_ours for x in stages._steps)
+    with (
+        reading.with_progress(src) as pipeline,
+        redirect_stdout(sys.stderr) if noisy else nullcontext(),
+    ):
         (pipeline | stages).run(sink, overwrite=overwrite)

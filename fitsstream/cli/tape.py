@@ -12,7 +12,13 @@ import click
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.console import complain, progress_bar
 from fitsstream.cli.listing import Table, print_json
-from fitsstream.cli.options import Reading, checking_options, json_option, sources_argument
+from fitsstream.cli.options import (
+    Reading,
+    checking_options,
+    each_file,
+    json_option,
+    sources_argument,
+)
 from fitsstream.core.errors import FitsError, FitsWarning
 from fitsstream.pipeline.formats import is_tape
 from fitsstream.pipeline.pipeline import read
@@ -25,7 +31,9 @@ from fitsstream.tape.survey import Survey
 _TITLES = ("FILE", "VOLUME", "LABEL", "BLOCKS", "FACTOR", "BYTES", "HDUS", "FEET", "CONTENT")
 _LIVE_WIDTHS = (4, 6, 17, 6, 6, 10, 4, 6, 0)
 
-_images_argument = click.argument("images", metavar="IMAGE...", nargs=-1, required=True)
+_images_argument = click.argument(
+    "images", metavar="IMAGE...", nargs=-1, required=True, callback=each_file
+)
 _density_option = click.option(
     "--density",
     type=click.Choice([800, 1600, 6250]),

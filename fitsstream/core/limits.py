@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+from fitsstream.core.arguments import WrongType, is_number
 from fitsstream.core.errors import UsageError
 
 _MOST_DIGITS = 100
@@ -22,6 +23,11 @@ class Limits:
     """Levels of nesting in an expression."""
     spool: int | None = None
     """Bytes in one temporary spool; None leaves it to the disk."""
+
+    def __post_init__(self) -> None:
+        for name in self.__slots__:
+            if not (is_number(size := getattr(self, name)) or size is None):
+                raise WrongType(f"Limits: {name} is given as a number, not as {size!r}")
 
 
 DEFAULT_LIMITS = Limits()

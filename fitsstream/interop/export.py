@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 from typing import Protocol
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FitsError, MisfitError, StageError, UsageError
 from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
@@ -37,6 +38,7 @@ class TableSink:
         inert: In CSV, put an apostrophe before text that a spreadsheet would run as a formula.
     """
 
+    @checked
     def __init__(self, target: object, format: str | None = None, *, inert: bool = True) -> None:
         self._target = target
         self._format = (format or suffix_of(target)).lower()

@@ -3,92 +3,163 @@
 from __future__ import annotations
 
 import os
-import re
-from collections import Counter
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from typing import TypeAlias
 
-from fitsstream.core.errors import StageError, TransportError, os_errors
-from fitsstream.core.events import Event, FileEnd, FileStart
-from fitsstream.pipeline.writer import EventSink, Writer
+from fitsstream.core.errors import FitsWarning, StageError, TransportError, UsageError, os_errors
+from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd, HeaderEvent
+from fitsstream.core.header import Header
+from fitsstream.keywords.structure import is_structural
+from fitsstream.pipeline.naming import BadName, NameTemplate, Numbering, safe_stem
+from fitsstream.pipeline.writer import EventSink
 from fitsstream.stream.context import Context
-from fitsstream.transports import endpoints
+from fitsstream.stream.parking import Parking
+from fitsstream.transports.endpoints import is_store, location, scheme_of
 from fitsstream.transports.packing import strip_packing
 
-_LONGEST_STEM = 200  # with a number and a suffix, this fits the 255 bytes of a file's name
+_OpenFile: TypeAlias = Callable[[str, Context, bool], AbstractAsyncContextManager[EventSink]]
+
+_OWN_FIELDS = ("name", "number")
+_REMEMBERED = 100_000  # names; a clash with an older one is met as a file that exists
 
 
-def safe_stem(name: str | None) -> str:
-    """The last part of a path, URL or label, without its suffixes, in harmless characters.
+class Folder:
+    """A destination that gets one file for each FITS file. Nothing is made until it is used.
 
-    It may be empty. It cannot leave a folder, hide, or pass for an option.
+    Args:
+        path: The folder, or a prefix in an object store.
+        name: Names each file from its keywords, as in "{OBJECT}/{name}.fits". `{name}` is the stem
+            of the source's name, and `{number}` counts the files. The default is the source's name.
     """
-    if name and endpoints.scheme_of(name):
-        name = re.sub(r"(?<=//)[^/]*@|[?#].*", "", name)  # either may hold a secret
-    last = strip_packing((name or "").rstrip("/").rpartition("/")[2])
-    stem = re.sub(r"(?i)(?:\.(?:fits?|fts))?(?:\.fz)?$", "", last)
-    return re.sub(r"[^A-Za-z0-9_.+-]+", "_", stem).strip("._-")[:_LONGEST_STEM]
+
+    def __init__(self, path: str | os.PathLike[str], *, name: str | None = None) -> None:
+        self._path = location(path) or ""
+        if self._path in ("", "-") or (scheme_of(path) and not is_store(path)):
+            raise UsageError("names for files need a folder to put them in, or an object store")
+        if not isinstance(name, str | None):
+            raise UsageError(f"a template of names is given as text, not as {name!r}")
+        self._template = None if name is None else NameTemplate(name)
+
+    def _wants(self, path: str) -> bool:
+        """Whether a file that has got this name is to be written."""
+        return True
 
 
-class _Names:
-    """Gives STEM, then STEM-2 and so on. Letter case is ignored, as some file systems do."""
+class _Filling:
+    """The events of a file wait until its headers have given it a name."""
 
-    def __init__(self) -> None:
-        # Only the count is kept, so an endless stream under one name takes no memory.
-        self._counts: Counter[str] = Counter()
-
-    def fresh(self, stem: str) -> str:
-        key = stem.lower()
-        while True:
-            self._counts[key] += 1
-            if (number := self._counts[key]) == 1 and not self._is_numbered(key):
-                return stem
-            if number > 1 and f"{key}-{number}" not in self._counts:
-                return f"{stem}-{number}"
-
-    def _is_numbered(self, key: str) -> bool:
-        stem, _, number = key.rpartition("-")
-        return number.isdecimal() and 2 <= int(number) <= self._counts[stem]
-
-
-class _Folder:
-    def __init__(self, path: str, context: Context, overwrite: bool) -> None:
+    def __init__(
+        self, plan: Folder, context: Context, overwrite: bool, open_file: _OpenFile
+    ) -> None:
         self.size = 0
         self.current = AsyncExitStack()
-        self._path = path
+        self._plan = plan
         self._context = context
         self._overwrite = overwrite
-        self._names = _Names()
-        self._writer: Writer | None = None
+        self._open_file = open_file
+        self._numbering = Numbering()
+        self._written: dict[str, str | None] = {}
+        self._count = 0
+        self._start: FileStart | None = None
+        self._sink: EventSink | None = None
+        self._waiting: Parking | None = None
+        self._values: dict[str, object] = {}
 
     async def send(self, event: Event) -> None:
-        if self._writer is None:
-            if type(event) is not FileStart:
-                found = type(event).__name__
-                raise StageError(f"the output is not FITS: expected FileStart, found {found}")
-            self._writer = await self._begin(event.name)
-        await self._writer.send(event)
+        if self._start is None:
+            self._begin(event)
+        if self._waiting is not None:
+            self._notice(event)
+            if None in self._values.values() and type(event) is not FileEnd:
+                self._waiting.park(event)
+                return
+            await self._open(self._waiting)
+        if self._sink is not None:
+            await self._sink.send(event)
         if type(event) is FileEnd:
-            writer, self._writer = self._writer, None
-            await writer.finish()
-            await writer.commit()
-            await self.current.aclose()
-            self.size += writer.size
+            await self._publish()
 
-    async def _begin(self, name: str | None) -> Writer:
-        path = os.path.join(self._path, self._names.fresh(safe_stem(name) or "file") + ".fits")
-        with os_errors("create the folder", self._path):
-            os.makedirs(self._path, exist_ok=True)
-        if os.path.islink(path) or (os.path.exists(path) and not os.path.isfile(path)):
-            # The input chose this name, and must not reach what a link or a FIFO leads to.
+    def _begin(self, event: Event) -> None:
+        if type(event) is not FileStart:
+            found = type(event).__name__
+            raise StageError(f"the output is not FITS: expected FileStart, found {found}")
+        self._start, self._count = event, self._count + 1
+        self._waiting = self.current.enter_context(Parking(self._context.settings.limits.spool))
+        fields = self._plan._template.keywords if self._plan._template else ()
+        self._values = dict.fromkeys(each for each in fields if each not in _OWN_FIELDS)
+
+    def _notice(self, event: Event) -> None:
+        """Each keyword's value is that of the first header to have one."""
+        if isinstance(event, HeaderEvent | HDUEnd) and event.header is not None:
+            early = isinstance(event, HeaderEvent) and event.provisional
+            for keyword, value in self._values.items():
+                if value is None and not (early and _may_be_late(keyword.upper())):
+                    self._values[keyword] = _value(event.header, keyword)
+
+    async def _open(self, waiting: Parking) -> None:
+        self._waiting, name = None, self._name()
+        path = os.path.join(self._plan._path, name)
+        if self._plan._wants(path):
+            self._claim(name, path)
+            opening = self._open_file(path, self._context, self._overwrite)
+            self._sink = await self.current.enter_async_context(opening)
+            for event in waiting.events():
+                await self._sink.send(event)
+        waiting.close()
+
+    def _name(self) -> str:
+        assert self._start is not None
+        stem, template, suffix = (
+            safe_stem(self._start.name) or "file",
+            self._plan._template,
+            ".fits",
+        )
+        if template is not None:
+            try:
+                return template.fill(self._values, {"name": stem, "number": f"{self._count:04}"})
+            except BadName as error:
+                message = f"{error.message}, so the file is named after its source"
+                self._context.warn(FitsWarning("name-template", message, self._start.name))
+            suffix = _suffixes(template.text)
+        return self._numbering.fresh(stem) + suffix
+
+    def _claim(self, name: str, path: str) -> None:
+        assert self._start is not None
+        if self._plan._template is not None:
+            if name in self._written:
+                self._clash(path, self._written[name], self._start.name)
+            self._written[name] = self._start.name
+            if len(self._written) > _REMEMBERED:
+                del self._written[next(iter(self._written))]
+        if is_store(path):
+            return
+        # The input chose this name, and must not reach what a link or a FIFO leads to.
+        inside = os.path.join(os.path.realpath(self._plan._path), name)
+        if os.path.realpath(path) != inside or (os.path.exists(path) and not os.path.isfile(path)):
             raise TransportError("the name is taken by something that is not a file", source=path)
-        opening = endpoints.open_sink(path, self._context.runtime, self._overwrite)
-        sink = await self.current.enter_async_context(opening)
-        return self.current.enter_context(closing(Writer(sink, self._context.settings.limits)))
+        with os_errors("create the folder", folder := os.path.dirname(path)):
+            os.makedirs(folder, exist_ok=True)
+
+    def _clash(self, path: str, earlier: str | None, later: str | None) -> None:
+        both = f"two files of {later}" if earlier == later else f"{earlier} and {later}"
+        if not self._overwrite:
+            advice = "tell them apart with another keyword, {name} or {number}"
+            raise TransportError(f"{both} would both get this name; {advice}", source=path)
+        message = f"{both} both get this name, and the later replaces the earlier"
+        self._context.warn(FitsWarning("same-name", message, path))
+
+    async def _publish(self) -> None:
+        sink, self._sink, self._start = self._sink, None, None
+        if sink is not None:
+            await sink.finish()
+            await sink.commit()
+            self.size += sink.size
+        await self.current.aclose()
 
     async def finish(self) -> None:
-        if self._writer is not None:
-            await self._writer.finish()  # raises, since the file has not ended
+        if self._start is not None:
+            raise StageError("the output is not FITS: the events end inside a file")
 
     async def commit(self) -> None:
         """Each file was committed at its end."""
@@ -97,8 +168,26 @@ class _Folder:
         """A file that has not ended is never published."""
 
 
+def _may_be_late(keyword: str) -> bool:
+    return is_structural(keyword) or keyword in ("CHECKSUM", "DATASUM")
+
+
+def _value(header: Header, keyword: str) -> object:
+    value = header.get(keyword)
+    return None if isinstance(value, str) and not value.strip() else value
+
+
+def _suffixes(template: str) -> str:
+    """Those that say how a file is written, such as .fits.gz or .csv."""
+    plain = strip_packing(template)
+    suffix = os.path.splitext("stem" + plain.rpartition("}")[2])[1]
+    return {".fz": ".fits.fz", "": ".fits"}.get(suffix, suffix) + template[len(plain) :]
+
+
 @asynccontextmanager
-async def open_folder(path: str, context: Context, overwrite: bool) -> AsyncIterator[EventSink]:
-    folder = _Folder(path, context, overwrite)
+async def open_folder(
+    plan: Folder, context: Context, overwrite: bool, open_file: _OpenFile
+) -> AsyncIterator[EventSink]:
+    folder = _Filling(plan, context, overwrite, open_file)
     async with folder.current:
         yield folder

@@ -22,7 +22,6 @@ from fitsstream.stream.chain import Running
 from fitsstream.stream.context import Context, Settings
 from fitsstream.stream.event_stream import EventStream, Origin
 from fitsstream.stream.stage import Stage, Step, steps_of
-from fitsstream.transports.endpoints import sink_needs_loop
 
 if TYPE_CHECKING:
     from fitsstream.hdu.view import AsyncHDUs, HDUs
@@ -51,7 +50,9 @@ class Pipeline:
 
     def run(self, sink: object, *, overwrite: bool = False) -> Report:
         """The blocking twin of `write`."""
-        loop = self._needs_loop or sink_needs_loop(plain_destination(sink, overwrite)[0])
+        from fitsstream.pipeline.sinks import needs_loop
+
+        loop = self._needs_loop or needs_loop(plain_destination(sink, overwrite)[0])
         return run_blocking(lambda: self._pour([sink], overwrite, loop), loop)
 
     async def tee(self, *sinks: object, overwrite: bool = False) -> Report:
@@ -126,7 +127,8 @@ def read(
 
     Args:
         sources: Each a path, "-", a URL, bytes, an object with a blocking or async `read`, an
-            anyio stream, or a blocking or async iterable of bytes.
+            anyio stream, or a blocking or async iterable of bytes. A folder, a glob or "@LIST"
+            stands for its files.
         strict: Make every warning an error.
         limits: Caps on what is held at once.
         check_cards: Search each header for quirks. Off, a header costs a fraction as much.

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, closing, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd
@@ -15,6 +16,9 @@ from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import EventStream
 from fitsstream.transports import endpoints
 from fitsstream.transports.base import ByteSink
+
+if TYPE_CHECKING:
+    from fitsstream.pipeline.folder import Folder
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,48 +33,76 @@ class Report:
     """The first thousand."""
 
 
-@asynccontextmanager
-async def open_sink(target: object, context: Context, overwrite: bool) -> AsyncIterator[EventSink]:
-    if (path := _folder(target)) is not None:
-        from fitsstream.pipeline.folder import open_folder
+def open_sink(
+    target: object, context: Context, overwrite: bool
+) -> AbstractAsyncContextManager[EventSink]:
+    if (plan := folder_of(target)) is None:
+        return _open_one(target, context, overwrite)
+    from fitsstream.pipeline.folder import open_folder
 
-        async with open_folder(path, context, overwrite) as folder:
-            yield folder
-        return
+    return open_folder(plan, context, overwrite, _open_one)
+
+
+def needs_loop(target: object) -> bool:
+    plan = folder_of(target)
+    return endpoints.sink_needs_loop(target if plan is None else plan._path)
+
+
+@asynccontextmanager
+async def _open_one(target: object, context: Context, overwrite: bool) -> AsyncIterator[EventSink]:
     if open_special := opener("sink", target):
         async with open_special(target, context, overwrite) as special:
             yield special
         return
     async with endpoints.open_sink(target, context.runtime, overwrite) as sink:
-        one_file = sink.atomic and not endpoints.scheme_of(target)
-        writer = _OneFile(sink, context) if one_file else Writer(sink, context.settings.limits)
+        local = not endpoints.scheme_of(target)
+        writer = (
+            _OneFile(sink, context, local) if sink.atomic else Writer(sink, context.settings.limits)
+        )
         with closing(writer):
             yield writer
 
 
-def _folder(target: object) -> str | None:
-    """The path of a folder that exists, or that a closing slash asks for."""
+def folder_of(target: object) -> Folder | None:
+    """A Folder as it is, or for a folder that exists or that a closing slash asks for."""
     path = endpoints.location(target)
-    if path is None or path == "-" or endpoints.scheme_of(target):
+    if path is not None and (
+        endpoints.scheme_of(target)
+        or path == "-"
+        or not (path.endswith(os.sep) or os.path.isdir(path))
+    ):
         return None
-    return path if path.endswith(os.sep) or os.path.isdir(path) else None
+    from fitsstream.pipeline.folder import Folder
+
+    return target if isinstance(target, Folder) else None if path is None else Folder(path)
 
 
 class _OneFile(Writer):
-    """Writes a regular file, in which other software would not look for a second FITS file."""
+    """Writes a file or an object, which must not be empty.
 
-    def __init__(self, sink: ByteSink, context: Context) -> None:
+    In a `local` one, other software would not look for a second FITS file.
+    """
+
+    def __init__(self, sink: ByteSink, context: Context, local: bool) -> None:
         super().__init__(sink, context.settings.limits)
         self._context = context
+        self._local = local
         self._files = 0
 
     async def send(self, event: Event) -> None:
         if type(event) is FileStart:
             self._files += 1
-            if self._files == 2:
+            if self._files == 2 and self._local:
                 message = "several FITS files go into this one, end to end; a folder gets one each"
                 self._context.warn(FitsWarning("several-files", message, self._sink.name))
         await super().send(event)
+
+    async def commit(self) -> None:
+        if self._files:
+            await super().commit()
+        else:
+            message = "the stages let no file through, so nothing is written"
+            self._context.tell(FitsWarning("no-output", message, self._sink.name))
 
 
 async def pour(events: EventStream, sinks: Sequence[EventSink]) -> Report:

@@ -17,6 +17,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, Self
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.card import CARD, Card
 from fitsstream.core.errors import UsageError, os_errors
 from fitsstream.core.events import FileStart, HDUEnd, HeaderEvent
@@ -97,6 +98,7 @@ class LiveTable:
         on_finished: Called with the path of each file when no more will be added to it.
     """
 
+    @checked
     def __init__(
         self,
         path: str | os.PathLike[str],

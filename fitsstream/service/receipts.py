@@ -9,7 +9,8 @@ from dataclasses import asdict, dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any
 
-from fitsstream.core.errors import FitsError, FormatError, LimitError, StageError, TransportError
+from fitsstream.core.errors import FormatError, LimitError, StageError, TransportError
+from fitsstream.stream.blame import in_one_line
 
 log = logging.getLogger("fitsstream")
 """For what leaves no receipt: a sender turned away, a retry, a stage that raised."""
@@ -84,8 +85,8 @@ def http_status(error: BaseException) -> int:
 
 
 def reason_for(error: BaseException) -> str:
-    if isinstance(error, FitsError):
-        return str(error)
+    if told := in_one_line(error):
+        return str(told)
     if isinstance(error, Exception):
         return f"{type(error).__name__}: {error}"
     return "the receiver stopped before the file was complete"

@@ -10,6 +10,8 @@ from fitsstream._lazy import lazy_names
 _HOMES = {
     "select": "selection",
     "drop": "selection",
+    "keep": "keeping",
+    "split": "splitting",
     "set": "header_edits",
     "unset": "header_edits",
     "history": "header_edits",
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.header_edits import set as set
     from fitsstream.stages.header_edits import unset as unset
     from fitsstream.stages.joining import concat as concat
+    from fitsstream.stages.keeping import keep as keep
     from fitsstream.stages.mapping import map_batches as map_batches
     from fitsstream.stages.pixel_values import astype as astype
     from fitsstream.stages.pixel_values import pixels as pixels
@@ -59,6 +62,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.segmenting import segment as segment
     from fitsstream.stages.selection import drop as drop
     from fitsstream.stages.selection import select as select
+    from fitsstream.stages.splitting import split as split
     from fitsstream.stages.tiles import compress as compress
     from fitsstream.stages.tiles import decompress as decompress
     from fitsstream.stages.verification import verify as verify

@@ -41,7 +41,7 @@ def map_batches(
         workers: How many calls may be under way at once. The results keep their order.
         hdu: The HDUs to change. The default is every table and image.
     """
-    if workers < 1 or workers % 1:
+    if not workers or workers < 1 or workers % 1:
         raise UsageError(f"map_batches: workers must be a whole number from 1, not {workers}")
     return _map_batches(function, int(workers), hdu=hdu)
 

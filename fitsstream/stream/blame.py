@@ -23,32 +23,38 @@ def blame(error: Exception, stage: str, source: str | None, hdu: int | None) -> 
     """Note the stage, the place in the stream and the user's line, unless it arose earlier."""
     if arose_earlier(error):
         return
-    line = users_line(error)
+    line, code = users_line(error)
     if isinstance(error, FitsError):
-        absolve(error)
-        if line:
-            error.add_note(f"in the stage {stage}, {line}")
-        return
-    told = StageError(f"the stage {stage} raised {spelled(error)}", source=source, hdu=hdu)
-    place = StageError(f"in the stage {stage}", source=source, hdu=hdu)
-    if line:
-        told.add_note(line)
-    error.add_note(", ".join(filter(None, [str(place), line])))
+        if not line:  # it is ours, about what the stage gave
+            return
+        # Not of the error's own class, which may be the user's and not pickle.
+        kind = next(each for each in type(error).__mro__ if each.__module__ == FitsError.__module__)
+        told = kind(error.message, source=error.source, hdu=error.hdu, offset=error.offset)
+        told.message += f" (in the stage {stage}{line})"
+        told.__notes__ = [*getattr(error, "__notes__", ())]
+    else:
+        told = StageError(
+            f"the stage {stage} raised {spelled(error)}{line}", source=source, hdu=hdu
+        )
+    if code:
+        told.add_note(f"  {code}")
+    place = StageError(f"in the stage {stage}{line}", source=source, hdu=hdu)
+    error.add_note(f"{place}: {code}" if code else str(place))
     vars(error)[_MARK] = told
 
 
-def as_stage_error(error: BaseException) -> StageError | None:
-    """The exception of a user's stage in our words, for where no traceback is shown."""
-    told: StageError | None = vars(error).get(_MARK)
-    return told
+def in_one_line(error: BaseException) -> FitsError | None:
+    """An error of ours, or of a user's stage, for where no traceback is shown; else None."""
+    told: FitsError | None = vars(error).get(_MARK)
+    return told or (error if isinstance(error, FitsError) else None)
 
 
 def spelled(error: BaseException) -> str:
     return ": ".join(filter(None, [type(error).__name__, str(error)]))
 
 
-def users_line(error: BaseException) -> str:
-    """The last line that ran in the first file that is neither ours nor Python's."""
+def users_line(error: BaseException) -> tuple[str, str]:
+    """The last line that ran in the first file that is neither ours nor Python's, and its code."""
     import traceback
 
     ours, pythons = os.path.dirname(os.path.dirname(__file__)), os.path.dirname(os.__file__)
@@ -61,6 +67,6 @@ def users_line(error: BaseException) -> str:
 
     frames = [each for each in traceback.extract_tb(error.__traceback__) if is_users(each.filename)]
     if not frames:
-        return ""
+        return "", ""
     last = [each for each in frames if each.filename == frames[0].filename][-1]
-    return f"at {last.filename}, line {last.lineno}" + (f": {last.line}" if last.line else "")
+    return f", at {last.filename}, line {last.lineno}", last.line or ""

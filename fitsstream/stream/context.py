@@ -42,6 +42,10 @@ class Context:
     def warn(self, warning: FitsWarning) -> None:
         if self.settings.strict:
             raise warning.as_error()
+        self.tell(warning)
+
+    def tell(self, warning: FitsWarning) -> None:
+        """A warning of something that is no fault, even in strict mode."""
         if len(self.warnings) < KEPT_WARNINGS:
             self.warnings.append(warning)
         if self.settings.on_warning is not None:

@@ -7,12 +7,13 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, replace
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FitsWarning, FormatError, TransportError, UsageError
 from fitsstream.core.events import Event, FileEnd, FileStart, HeaderEvent, SpecialRecords
 from fitsstream.core.header import RECORD
 from fitsstream.core.layout import Kind
-from fitsstream.pipeline.folder import safe_stem
 from fitsstream.pipeline.formats import is_tape_device
+from fitsstream.pipeline.naming import safe_stem
 from fitsstream.pipeline.writer import EventSink, Writer
 from fitsstream.stream.context import Context
 from fitsstream.tape.labels import LABEL, NAME_WIDTH, Label, volume_label, volume_name
@@ -49,6 +50,7 @@ class TapeSink:
         container: "tap" or "aws", for an image whose name does not say. The default is "tap".
     """
 
+    @checked
     def __init__(
         self,
         *volumes: object,

@@ -21,6 +21,8 @@ from fitsstream.transports import files, packing
 from fitsstream.transports.base import ByteSink, ByteSource
 from fitsstream.transports.buffering import WriteBehind
 
+_SOCKETS, _HTTP = ("tcp", "tls", "unix"), ("http", "https")
+
 
 class _Transport(Protocol):
     def open_source(
@@ -45,13 +47,18 @@ def scheme_of(target: object) -> str | None:
     return match[1].lower() if match else None
 
 
+def is_store(target: object) -> bool:
+    """Whether it is a URL for fsspec, such as s3://."""
+    return scheme_of(target) not in (None, *_SOCKETS, *_HTTP)
+
+
 def _transport(scheme: str) -> _Transport:
     """Imported when first used. A scheme that is not ours is left to fsspec."""
-    if scheme in ("tcp", "tls", "unix"):
+    if scheme in _SOCKETS:
         from fitsstream.transports.net import sockets
 
         return sockets
-    if scheme in ("http", "https"):
+    if scheme in _HTTP:
         from fitsstream.transports.net import http
 
         return http

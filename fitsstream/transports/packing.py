@@ -94,6 +94,16 @@ class Packing(NamedTuple):
     step: int = CHUNK
     """Bytes to unpack at a time, so that no call holds up Ctrl-C for more than a moment."""
 
+    def opening(self, start: bytes, size: int) -> bytes:
+        """The first bytes that a packed file holds, given its own; none if it is damaged."""
+        unpacker = self.unpacker()
+        try:
+            return unpacker.decompress(start, size)
+        except Exception:  # each library has its own type
+            return b""
+        finally:
+            _release(unpacker)
+
 
 # RFC 1950: deflate with any window, no preset dictionary, and a header divisible by 31.
 _ZLIB_MAGICS = tuple(

@@ -14,8 +14,13 @@ _MARKS = (
 )
 
 
+def _windows() -> dict[int, str]:
+    """Where Latin-1 has controls that nobody types, Windows has quotes and dashes."""
+    return {n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(0x80, 0xA0)}
+
+
 def read_text(path: str) -> str:
-    """The text, with "\\n" line ends. UTF-8, UTF-16 and UTF-32 are told apart; else Latin-1."""
+    """The text, with "\\n" line ends: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
     with os_errors("read", path), open(path, "rb") as file:
         raw = file.read()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
@@ -26,5 +31,5 @@ def read_text(path: str) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise UsageError(f"damaged {encoding} text", source=path, offset=error.start) from None
-        text = raw.decode("latin-1")
+        text = raw.decode("latin-1").translate(_windows())
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from fitsstream.cli.chain import STAGE_NAMES
+from fitsstream.cli.catalogue import STAGE_NAMES
 from fitsstream.stages import checksum, select, set
 from tests.support import (
     COMMAND,

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 import fitsstream as fs
-from fitsstream.pipeline.folder import safe_stem
+from fitsstream.pipeline.naming import safe_stem
 from fitsstream.stages import checksum
 from tests.support import cli, piped, ragged
 from tests.tapes import contents, picture, section, simh, volume

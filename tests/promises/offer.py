@@ -12,7 +12,7 @@ from pathlib import Path
 
 import click
 
-from fitsstream.cli.chain import STAGE_NAMES, stage_command
+from fitsstream.cli.catalogue import STAGE_NAMES, stage_command
 from fitsstream.cli.main import fitsstream as command_line
 
 PACKAGES = ["", ".stages", ".interop", ".service", ".tape", ".verify"]

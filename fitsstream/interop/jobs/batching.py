@@ -6,26 +6,27 @@ makes a task safe to run again after its worker has died.
 
 from __future__ import annotations
 
-import glob
+import copy
 import os
-import re
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
 from fitsstream.core.arguments import checked
-from fitsstream.core.errors import FitsError, FitsWarning, UsageError, os_errors
+from fitsstream.core.errors import FitsError, FitsWarning, TransportError, UsageError, os_errors
 from fitsstream.core.limits import Limits
 from fitsstream.interop.jobs.executors import on_cluster, on_processes
+from fitsstream.interop.jobs.planning import is_made, listed, outputs, remove_unfinished
+from fitsstream.pipeline.file_lists import require_present
+from fitsstream.pipeline.folder import Folder
 from fitsstream.pipeline.pipeline import read
 from fitsstream.runtime.pool import usable_cores
+from fitsstream.stream.blame import in_one_line
+from fitsstream.stream.plugins import FilesToShip
 from fitsstream.stream.stage import Stage, settled
 from fitsstream.transports.endpoints import scheme_of
-from fitsstream.transports.files import unfinished_stem
-from fitsstream.transports.text import read_text
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +48,7 @@ def batch(
     folder: str | os.PathLike[str],
     stages: Stage | None = None,
     *,
+    name: str | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
@@ -59,7 +61,8 @@ def batch(
     A file that fails is reported, and the rest go on. The outcomes are in the sources' order.
 
     Args:
-        sources: A glob, "@FILE" for a list with one source a line, or the sources themselves.
+        sources: A folder, a glob, "@FILE" for a list with one source a line, or the sources.
+        name: Names the outputs from their keywords instead, as for a Folder.
         workers: How many local processes; by default, one for each core that it may use.
         scheduler: Instead, the address of a Dask scheduler, or a `distributed.Client`.
         overwrite: Make every output again, instead of skipping those that exist.
@@ -67,26 +70,38 @@ def batch(
     """
     if workers is not None and (workers < 1 or scheduler is not None):
         raise UsageError("give either a number of workers, 1 or more, or a scheduler")
-    folder = os.fspath(folder)
-    pairs = _outputs(_listed(sources), folder)
+    stages, given, folder = stages or Stage(), listed(sources), os.fspath(folder)
+    folder = folder.rstrip("/") if scheme_of(folder) else os.path.abspath(folder)
+    # Then the names are known only once a source has been read.
+    filling = name is not None or any(step.name == "split" for step in stages._steps)
+    plan = _Resumed(folder, name, overwrite) if filling else None
+    pairs = [(source, folder) for source in given] if filling else outputs(given, folder)
     if not scheme_of(folder):
         with os_errors("create the folder", folder):
             os.makedirs(folder, exist_ok=True)
 
-    outcomes: dict[tuple[str, str], Outcome] = {}
+    outcomes: dict[str, Outcome] = {}
+    makers: dict[str, str] = {}
 
-    def record(outcome: Outcome) -> None:
-        outcomes[outcome.source, outcome.output] = outcome
+    def record(outcome: Outcome, paths: Iterable[str] = ()) -> None:
+        for path in paths:
+            if (other := makers.setdefault(path, outcome.source)) != outcome.source:
+                outcome = _clashed(outcome, other, path, overwrite)
+        outcomes[outcome.source] = outcome
         if on_outcome is not None:
             on_outcome(outcome, len(pairs))
 
-    for pair in pairs:
-        if not overwrite and _exists(pair[1]):
-            record(Outcome(*pair, "skipped"))
-    due = [pair for pair in pairs if pair not in outcomes]
-    work = partial(
-        _convert, settled(stages or Stage()), overwrite, {"strict": strict, "limits": limits}
-    )
+    for source, output in pairs:
+        try:
+            if not (overwrite or filling) and is_made(output):
+                record(Outcome(source, output, "skipped"))
+            else:
+                require_present(given[source])
+        except TransportError as error:
+            record(Outcome(source, output, "failed", error=error))
+    due = [pair for pair in pairs if pair[0] not in outcomes]
+    options = {"strict": strict, "limits": limits}
+    work = partial(_convert, FilesToShip(), settled(stages), plan, overwrite, options)
     if scheduler is None:
         results = on_processes(work, due, workers or usable_cores())
     else:
@@ -95,85 +110,58 @@ def batch(
         with closing(results):
             for pair, result in results:
                 if isinstance(result, str):
-                    result = Outcome(*pair, "failed", error=FitsError(result, source=pair[0]))
-                record(result)
+                    record(Outcome(*pair, "failed", error=FitsError(result, source=pair[0])))
+                else:
+                    record(*result)
     finally:
-        _remove_unfinished(folder, [output for _, output in pairs])
-    return [outcomes[pair] for pair in pairs]
+        remove_unfinished(makers if filling else (output for _, output in pairs))
+    return [outcomes[source] for source, _ in pairs]
 
 
-def _listed(sources: str | Iterable[str | os.PathLike[str]]) -> list[str]:
-    if not isinstance(sources, str | os.PathLike):
-        return [os.fspath(each) for each in sources]
-    pattern = os.fspath(sources)
-    if pattern.startswith("@"):
-        found = list(_lines(read_text(pattern[1:])))
-    elif scheme_of(pattern):
-        from fitsstream.transports.net.stores import expand
-
-        found = expand(pattern)
-    else:
-        matches = glob.glob(os.path.expanduser(pattern), recursive=True)
-        found = [pattern] if os.path.isfile(pattern) else sorted(filter(os.path.isfile, matches))
-    if not found:
-        raise UsageError(f"{pattern} names no files")
-    return found
+def _clashed(outcome: Outcome, other: str, path: str, overwrite: bool) -> Outcome:
+    message = f"{other} and {outcome.source} both get this name"
+    if not overwrite:
+        return replace(outcome, status="failed", error=TransportError(message, source=path))
+    warning = FitsWarning("same-name", f"{message}, and one replaces the other", path)
+    return replace(outcome, warnings=(*outcome.warnings, warning))
 
 
-def _lines(text: str) -> Iterator[str]:
-    for line in map(str.strip, text.split("\n")):
-        if line and not line.startswith("#"):
-            # File managers and spreadsheets put paths in quotes.
-            yield line[1:-1] if re.fullmatch(r"""(["']).+\1""", line) else line
+class _Resumed(Folder):
+    """Passes over the outputs of one source that an earlier run has made."""
 
+    def __init__(self, path: str, name: str | None, overwrite: bool) -> None:
+        super().__init__(path, name=name)
+        self.written: dict[str, bool] = {}
+        self._overwrite = overwrite
 
-def _outputs(sources: list[str], folder: str) -> list[tuple[str, str]]:
-    """Each source with its output, as paths that mean the same in any process."""
-    by_name: defaultdict[str, list[str]] = defaultdict(list)
-    for source in dict.fromkeys(
-        each if scheme_of(each) else os.path.abspath(each) for each in sources
-    ):
-        by_name[
-            os.path.basename(re.split("[?#]", source)[0] if scheme_of(source) else source)
-        ].append(source)
-    folder = folder.rstrip("/") if scheme_of(folder) else os.path.abspath(folder)
-    for name, (first, *others) in by_name.items():
-        if others:
-            raise UsageError(f"{first} and {others[0]} would both be written as {name}")
-        if name in ("", ".", ".."):
-            raise UsageError(f"{first} has no name to give its output")
-        if os.path.realpath(first) == os.path.realpath(f"{folder}/{name}"):
-            raise UsageError(f"{first} would be its own output; choose another folder")
-    return [(first, f"{folder}/{name}") for name, (first,) in by_name.items()]
-
-
-def _exists(output: str) -> bool:
-    if not scheme_of(output):
-        return os.path.exists(output)
-    from fitsstream.transports.net.stores import exists
-
-    return exists(output)
+    def _wants(self, path: str) -> bool:
+        self.written[path] = self._overwrite or path in self.written or not is_made(path)
+        return self.written[path]
 
 
 def _convert(
-    stages: Stage, overwrite: bool, options: dict[str, Any], pair: tuple[str, str]
-) -> Outcome:
-    source, output = pair
+    plugins: FilesToShip,
+    stages: Stage,
+    plan: _Resumed | None,
+    overwrite: bool,
+    options: dict[str, Any],
+    pair: tuple[str, str],
+) -> tuple[Outcome, list[str]]:
+    """What became of a source, and the names that its outputs got from a `plan`."""
+    (source, output), plan = pair, copy.deepcopy(plan)
     try:
         # A worker may have died between writing the file and reporting; then only that is due.
-        sink = os.devnull if not overwrite and _exists(output) else output
+        sink = plan or (os.devnull if not overwrite and is_made(output) else output)
+        if plan is None and not scheme_of(output):
+            with os_errors("create the folder", folder := os.path.dirname(output)):
+                os.makedirs(folder, exist_ok=True)
         report = (read(source, **options) | stages).run(sink, overwrite=overwrite)
-    except FitsError as error:
-        return Outcome(source, output, "failed", error=error.locate(source=source))
-    except Exception as error:  # from the user's own stage, which may not pickle
-        return Outcome(source, output, "failed", error=FitsError(repr(error), source=source))
-    return Outcome(source, output, "done", report.hdus, report.bytes, report.warnings)
-
-
-def _remove_unfinished(folder: str, outputs: list[str]) -> None:
-    """A worker that was killed leaves the hidden file that it was writing."""
-    stems = {unfinished_stem(os.path.basename(output)) for output in outputs}
-    with suppress(OSError):
-        for name in os.listdir(folder):
-            if name.endswith(".part") and name.rsplit(".", 2)[0] in stems:
-                os.unlink(os.path.join(folder, name))
+    except Exception as error:  # one of the user's own may not pickle
+        told = in_one_line(error) or FitsError(repr(error))
+        return Outcome(source, output, "failed", error=told.locate(source=source)), []
+    paths = [] if plan is None else [*plan.written]
+    done = report.files and (plan is None or any(plan.written.values()))
+    warnings = tuple(each for each in report.warnings if each.code != "no-output")
+    status: Literal["done", "skipped"] = "done" if done else "skipped"
+    output = paths[0] if paths else output
+    return Outcome(source, output, status, report.hdus, report.bytes, warnings), paths

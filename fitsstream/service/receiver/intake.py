@@ -17,6 +17,7 @@ from typing import Any
 from fitsstream.core.errors import FitsError, FitsWarning, FormatError, LimitError, TransportError
 from fitsstream.core.events import Event, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.data.sumcheck import SumCheck
+from fitsstream.pipeline.naming import BadName
 from fitsstream.pipeline.pipeline import Pipeline
 from fitsstream.pipeline.reader import Reader
 from fitsstream.pipeline.sinks import pour
@@ -296,7 +297,7 @@ class Intake:
         if self._template is not None:
             try:
                 name = self._template.fill(self._values)
-            except Refusal as refusal:
+            except BadName as refusal:
                 self._tally(FitsWarning("name-template", refusal.message))
                 suffix = self._template.text[len(packing.strip_packing(self._template.text)) :]
             else:

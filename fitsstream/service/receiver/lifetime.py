@@ -12,6 +12,7 @@ from typing import Any, Self
 
 from anyio import get_cancelled_exc_class
 
+from fitsstream.core.arguments import checked
 from fitsstream.core.errors import UsageError, needs_extra
 from fitsstream.core.limits import Limits
 from fitsstream.runtime import pool
@@ -20,7 +21,7 @@ from fitsstream.runtime.looped import offload, open_runtime
 from fitsstream.service.receipts import Receipt
 from fitsstream.service.receiver.bare import serve_bare
 from fitsstream.service.receiver.folder import Folder
-from fitsstream.service.receiver.names import NameTemplate
+from fitsstream.service.receiver.names import ReceiverTemplate
 from fitsstream.service.receiver.site import Rules, Site
 from fitsstream.service.receiver.uploads import Uploads
 from fitsstream.stream.stage import Stage, settled, steps_of
@@ -56,6 +57,7 @@ class Receiver:
     urls: tuple[str, ...] = ()
     """Where it is listening."""
 
+    @checked
     def __init__(
         self,
         folder: str | os.PathLike[str],
@@ -88,7 +90,7 @@ class Receiver:
             _require_guard(address, token)
         self._rules = Rules(
             stages=Stage(*(() if stages is None else steps_of(stages))),
-            template=None if name is None else NameTemplate(name),
+            template=None if name is None else ReceiverTemplate(name),
             keywords=(keywords,) if isinstance(keywords, str) else tuple(keywords),
             token=None if token is None else checked_token(token),
             strict=strict,

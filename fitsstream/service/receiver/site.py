@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 import anyio
 
 from fitsstream.core.limits import Limits
+from fitsstream.pipeline.naming import NameTemplate
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.looped import offload
 from fitsstream.service.receipts import ACCEPTED, REFUSED, Receipt, Refusal, log
 from fitsstream.service.receiver.folder import Folder
-from fitsstream.service.receiver.names import NameTemplate
 from fitsstream.stream.stage import Stage
 from fitsstream.transports.base import CHUNK
 

@@ -15,11 +15,12 @@ from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FitsError, FormatError, TransportError, UsageError, os_errors
 from fitsstream.core.limits import Limits
 from fitsstream.pipeline.extended_names import is_extended_name
+from fitsstream.pipeline.file_lists import expanded, require_present
 from fitsstream.pipeline.pipeline import read
 from fitsstream.pipeline.splitting import Splitter
 from fitsstream.runtime import pool
 from fitsstream.runtime.blocking import Runtime
-from fitsstream.runtime.looped import first_error, open_runtime
+from fitsstream.runtime.looped import first_error, offload, open_runtime
 from fitsstream.service.receipts import Receipt, log
 from fitsstream.service.sender.outgoing import Outgoing, OutgoingFile, OutgoingStream, Pace, Paced
 from fitsstream.transports import endpoints
@@ -49,7 +50,8 @@ async def send(
     each further one.
 
     Args:
-        sources: Any source of bytes that `read` takes. A file or a URL keeps its name.
+        sources: Any source of bytes that `read` takes. A file or a URL keeps its name, and
+            the files of a folder keep their paths from there.
         to: The receiver. An HTTP path that ends in / is a folder; any other is the file's name.
         parallel: How many sources are under way at once.
         rate: Bytes a second, for all of them together.
@@ -63,6 +65,7 @@ async def send(
         raise UsageError("send needs at least one source")
     if min(each for each in (parallel, rate, file_gap) if each is not None) <= 0:
         raise UsageError("parallel, rate and file_gap must be above 0")
+    sources = tuple(await offload(expanded, sources))
     if address.is_http and _given_name(address) and len(sources) > 1:
         raise UsageError("several sources need a URL that ends in /", source=address.name)
     if extended := next(filter(is_extended_name, sources), None):
@@ -77,6 +80,7 @@ async def send(
     async def work(carrier: _Carrier) -> None:
         for number, source in waiting:
             try:
+                require_present(source)
                 receipts[number] = await carrier.send(source)
             except FitsError as error:
                 carrier.failures.append(error)
@@ -122,7 +126,7 @@ def _own_name(source: object) -> str:
     """What a file or a download is called. A stream has no name."""
     if endpoints.scheme_of(source) in ("http", "https"):
         return parse_address(str(source)).path.rpartition("/")[2]
-    return os.path.basename(_file_path(source) or "")
+    return getattr(source, "within", None) or os.path.basename(_file_path(source) or "")
 
 
 @dataclass(slots=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+from fitsstream.core.arguments import WrongType, is_number
 from fitsstream.core.errors import FormatError, TransportError, UsageError
 
 MARK = b""
@@ -43,6 +44,8 @@ class Reel:
     """Inches between blocks; None takes what is usual for the density."""
 
     def __post_init__(self) -> None:
+        if not (is_number(self.feet) and is_number(self.gap or 0)):
+            raise WrongType("Reel: feet and gap are given as numbers")
         if self.density not in _GAPS:
             raise UsageError(f"the density is {self.density}, expected 800, 1600 or 6250")
         if not self.feet > 0 or not (self.gap or 0) >= 0:
