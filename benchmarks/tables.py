@@ -23,6 +23,19 @@ def _filter(title: str, name: str, pipes: int, ratio: float | None, memory: int)
     )
 
 
+def _own_filter(title: str, name: str) -> Job:
+    return Job(
+        title,
+        "`where`",
+        (name,),
+        f"fitsstream pipe --plugin benchmarks.own_where {name} ours hard",
+        f"fitsstream pipe {name} peer where '{FILTER}'",
+        SAME_DATA,
+        ratio=1.2,
+        memory=64,
+    )
+
+
 def _stamps(title: str, script: str, ratio: float | None) -> Job:
     ours, peer = (f"{SCRIPTS} {each} stamps.pickle" for each in (script, "astropy_stamps"))
     return Job(
@@ -42,6 +55,8 @@ JOBS = {
     "filter-pipes": _filter("Filter events, pipe to pipe", "events.fits", 2, None, 64),
     "filter-gzip": _filter("Filter gzipped events", "events.fits.gz", 0, 0.6, 64),
     "filter-ragged": _filter("Filter ragged from a pipe", "ragged.fits", 1, 0.5, 128),
+    "own-filter": _own_filter("Filter events by a user's stage", "events.fits"),
+    "own-filter-ragged": _own_filter("Filter ragged by a user's stage", "ragged.fits"),
     "cutout": Job(
         "Cut 8000 x 8000 out of image",
         "`fitscopy`",

@@ -95,8 +95,6 @@ def main() -> NoReturn:
             signal.signal(number, _interrupt)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Imports make many objects and no garbage; the collector would spend a tenth of a short run.
-    gc.set_threshold(100_000)
     # Once it has freed a block this large, glibc keeps chunks for reuse instead of returning each
     # to the kernel and faulting it in again.
     bytes(16 << 20)

@@ -16,7 +16,7 @@ from fitsstream.cli.console import complain, exit_status, progress_bar, warning_
 from fitsstream.core.errors import FitsError, FitsWarning, UsageError
 from fitsstream.core.limits import Limits
 from fitsstream.keywords.selector import HDUNames, Selection, parse_hdus
-from fitsstream.pipeline.extended_names import is_extended_name
+from fitsstream.pipeline.extended_names import is_extended_name, may_be_many
 from fitsstream.transports.endpoints import scheme_of
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def _limits(context: click.Context, option: click.Parameter, given: tuple[str, .
     return Limits(**chosen)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Reading:
     """How the user wants sources read."""
 
@@ -150,7 +150,6 @@ def checking_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def each_file(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> Any:
     """The files of each folder, glob and list. One that has none fails in its turn."""
-    from fitsstream.pipeline.file_lists import NoFiles, files_of
 
     def files(source: str) -> Iterable[str]:
         path, brackets = source, ""
@@ -158,6 +157,10 @@ def each_file(context: click.Context, parameter: click.Parameter, given: tuple[s
             cut := re.fullmatch(r"([^[]+)(\[.*\])", source, re.DOTALL)
         ):
             path, brackets = cut.groups()
+        if not may_be_many(path):
+            return [source]
+        from fitsstream.pipeline.file_lists import NoFiles, files_of
+
         with suppress(NoFiles):
             if found := files_of(path):
                 return [each + brackets for each in found] if brackets else found
@@ -183,12 +186,13 @@ hdu_option = click.option(
 
 def for_each(sources: Iterable[str], report: Callable[[str], object]) -> int:
     """Report on each source, going on past those that fail. Gives the exit status."""
-    from fitsstream.pipeline.file_lists import require_present
-
     status = 0
     for source in sources:
         try:
-            require_present(source)
+            if type(source) is not str:  # it was found in a folder, by a glob or in a list
+                from fitsstream.pipeline.file_lists import require_present
+
+                require_present(source)
             report(source)
         except UsageError:
             raise

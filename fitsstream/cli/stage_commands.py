@@ -11,7 +11,6 @@ import inspect
 import re
 import typing
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
@@ -59,6 +58,8 @@ def _kind(parameter: inspect.Parameter, scope: dict[str, Any]) -> _Kind | None:
     if many := re.fullmatch(_LISTS, spelled):
         return _Kind(_TYPES.get(many[1], click.STRING), is_list=True)
     if spelled in ("Path", "PosixPath"):
+        from pathlib import Path
+
         return _Kind(click.Path(path_type=Path, readable=False))
     is_number = set(spelled.split(" | ")) == {"int", "float"}
     return _Kind(click.FLOAT if is_number else _TYPES.get(spelled, click.STRING))

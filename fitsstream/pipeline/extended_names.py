@@ -1,4 +1,4 @@
-"""Telling CFITSIO's extended file names from plain ones. A file that has such a name wins."""
+"""Telling plain file names from those that say more. A file that has such a name wins."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import os
 import re
 
 from fitsstream.core.errors import UsageError
-from fitsstream.transports.endpoints import scheme_of
+from fitsstream.transports.endpoints import location, scheme_of
 
 
 def is_extended_name(source: object) -> bool:
@@ -14,6 +14,13 @@ def is_extended_name(source: object) -> bool:
     if not isinstance(source, str) or not re.search(r"[\])]\s*$|\+\d+$", source):
         return False
     return source.endswith("]") if scheme_of(source) else not os.path.lexists(source)
+
+
+def may_be_many(source: object) -> bool:
+    """Whether it could be a folder, a glob or a list, and so one for `file_lists`."""
+    if type(source) is bytes or (name := location(source)) is None:
+        return False
+    return name.startswith("@") or "*" in name or "?" in name or os.path.isdir(name)
 
 
 def plain_destination(sink: object, overwrite: bool) -> tuple[object, bool]:

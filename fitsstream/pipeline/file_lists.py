@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from fitsstream.core.errors import FitsError, TransportError, os_errors
+from fitsstream.core.errors import FitsError, TransportError, UsageError, os_errors
 from fitsstream.pipeline.extended_names import is_extended_name
 from fitsstream.pipeline.formats import opener, suffix_of
 from fitsstream.transports.endpoints import is_store, location, scheme_of
@@ -38,6 +38,17 @@ def expanded(targets: Iterable[object]) -> list[object]:
     for target in targets:
         found += [target] if (files := files_of(target)) is None else files
     return found
+
+
+def every_file(targets: Sequence[object]) -> list[object]:
+    """For one stream. All are named before any is read, so that no output is taken for input."""
+    files = expanded(targets)
+    for each in files:
+        require_present(each)
+        if isinstance(each, Found) and each.line and is_extended_name(each):
+            message = f"line {each.line[1]}: CFITSIO's brackets go after the list's name, for all"
+            raise UsageError(message, source=each.line[0])
+    return files
 
 
 def files_of(target: object) -> list[Found] | None:

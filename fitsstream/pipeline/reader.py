@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import (
     AbstractAsyncContextManager,
@@ -12,12 +11,11 @@ from contextlib import (
 )
 from typing import NamedTuple
 
-from fitsstream.core.errors import FitsError, UsageError
+from fitsstream.core.errors import FitsError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
-from fitsstream.pipeline.extended_names import is_extended_name
-from fitsstream.pipeline.file_lists import Found, expanded, may_name_urls, require_present
+from fitsstream.pipeline.extended_names import may_be_many
 from fitsstream.pipeline.formats import opener
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events, Skip
@@ -36,8 +34,13 @@ class Sources(NamedTuple):
 
     @property
     def needs_loop(self) -> bool:
-        names = (each for each in self.targets if type(each) is not bytes)
-        return any(endpoints.source_needs_loop(each) or may_name_urls(each) for each in names)
+        if any(map(endpoints.source_needs_loop, self.targets)):
+            return True
+        if not any(map(may_be_many, self.targets)):
+            return False
+        from fitsstream.pipeline.file_lists import may_name_urls
+
+        return any(map(may_name_urls, self.targets))
 
     def open(self, context: Context) -> tuple[Events, Skip]:
         reader = Reader(context)
@@ -45,8 +48,10 @@ class Sources(NamedTuple):
 
     async def _events(self, reader: Reader, context: Context) -> Events:
         targets: Sequence[object] = self.targets
-        if any(isinstance(each, str | os.PathLike) for each in targets):
-            targets = await context.runtime.offload(_listed, targets, abandon=True)
+        if any(map(may_be_many, targets)):
+            from fitsstream.pipeline.file_lists import every_file
+
+            targets = await context.runtime.offload(every_file, targets, abandon=True)
         for target in targets:
             if type(target) is bytes and context.settings.is_plain and (blob := small_fits(target)):
                 await context.runtime.checkpoint()
@@ -64,17 +69,6 @@ class Sources(NamedTuple):
                 stack.push_async_callback(events.aclose)
                 async for event in events:
                     yield event
-
-
-def _listed(targets: Sequence[object]) -> list[object]:
-    """All are named before the first is read, so that no output is taken for input."""
-    files = expanded(targets)
-    for each in files:
-        require_present(each)
-        if isinstance(each, Found) and each.line and is_extended_name(each):
-            message = f"line {each.line[1]}: CFITSIO's brackets go after the list's name, for all"
-            raise UsageError(message, source=each.line[0])
-    return files
 
 
 def _opened(target: object, context: Context) -> AbstractAsyncContextManager[ByteSource]:

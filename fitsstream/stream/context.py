@@ -12,7 +12,8 @@ from fitsstream.runtime.blocking import Runtime
 KEPT_WARNINGS = 1000  # an endless stream must not fill memory with them
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+# Each method that a dataclass makes is compiled at every start, so unused ones are left out.
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
 class Settings:
     """The options of `read`."""
 
@@ -33,7 +34,7 @@ class Settings:
         return not (self.resync or self.file_gap or self.on_progress)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Context:
     runtime: Runtime
     settings: Settings

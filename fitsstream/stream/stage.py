@@ -5,8 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import AsyncIterator, Callable
-from dataclasses import dataclass, replace
-from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar, overload
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeAlias, TypeVar, overload
 
 from fitsstream.core.errors import UsageError
 from fitsstream.core.events import Event
@@ -17,8 +16,7 @@ F = TypeVar("F")
 _OfEvents: TypeAlias = Callable[Concatenate[EventStream, P], AsyncIterator[Event]]
 
 
-@dataclass(frozen=True, slots=True)
-class Step:
+class Step(NamedTuple):
     # The factory is what its module has under the function's name, so that is what pickles.
     factory: Any
     args: tuple[Any, ...]
@@ -59,7 +57,7 @@ def settled(stages: Stage) -> Stage:
     def now(args: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(each.value() if isinstance(each, Late) else each for each in args)
 
-    return Stage(*(replace(step, args=now(step.args)) for step in stages._steps))
+    return Stage(*(step._replace(args=now(step.args)) for step in stages._steps))
 
 
 def steps_of(candidate: object) -> tuple[Step, ...]:
