@@ -11,6 +11,7 @@ import pytest
 import fitsstream as fs
 from fitsstream.stages import select
 from fitsstream.transports.net import webclient
+from fitsstream.transports.net.urls import read_token
 from tests.network import (
     Proxy,
     certificates,
@@ -231,9 +232,16 @@ def test_a_silent_server_times_out():
             fs.read(frame()).run(url)
 
 
+@pytest.mark.parametrize("end", ["", "\n", "\r\n", "\r", " \r\n\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
+def test_a_token_file_is_read_as_any_editor_saves_it(encoding, end, tmp_path):
+    (path := tmp_path / "token").write_bytes(f"typed-word{end}".encode(encoding))
+    assert read_token(str(path)) == "typed-word"
+
+
 def test_a_token_goes_only_where_it_is_told_to(monkeypatch, tmp_path):
     monkeypatch.setenv("FITSSTREAM_TOKEN", "for-the-receiver")
-    (tmp_path / "token").write_text("for-this-server\n")
+    (tmp_path / "token").write_text("for-this-server\n", "utf-16")
     with scripted(reply(200, DATA, LENGTH)) as (far, seen_far):
         with scripted(reply(302, b"", f"Location: {far}")) as (near, seen_near):
             assert piped(near) == piped(f"{near}#token-file={tmp_path}/token") == DATA

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from fitsstream.core.errors import UsageError, os_errors
+from fitsstream.core.errors import UsageError
+from fitsstream.transports.text import read_text
 
 LOOPBACK = "127.0.0.1"
 
@@ -104,8 +105,7 @@ def _option(item: str, scheme: str) -> tuple[str, Any]:
 
 
 def read_token(path: str) -> str:
-    with os_errors("read", path), open(path, encoding="latin-1") as file:
-        return checked_token(file.read().strip(), path)
+    return checked_token(read_text(path).strip(), path)
 
 
 def checked_token(token: str, source: str | None = None) -> str:
