@@ -56,6 +56,8 @@ def decode_field(rows: Array, column: Column, raw: bool = False) -> Array:
         return np.unpackbits(data, axis=1, count=count).view(bool).reshape(shape)
     data = data[:, : count * ELEMENT_SIZES[column.code]]
     if column.code == "A":
+        if column.substring and column.delimiter is None:
+            data = _padded_with_blanks(data.reshape(-1), np.full(len(rows), count), column)
         return decode_text(data.reshape(shape))
     values = _logicals(data) if column.code == "L" else _numbers(data, column, raw)
     if column.addends is not None and not raw:
@@ -88,7 +90,9 @@ def decode_arrays(heap: Array, spans: Array, column: Column, raw: bool = False) 
     counts, sizes = spans[:, 0], array_sizes(spans[:, 0], column)
     data = gather(heap, spans[:, 1], sizes)
     if column.code == "A":
-        return _ragged_text(data, counts)
+        if column.substring and column.delimiter is None:
+            data = _padded_with_blanks(data, counts, column)
+        return ragged_text(data, counts)
     if column.code == "X":
         values = gather(np.unpackbits(data).view(bool), 8 * offsets_of(sizes)[:-1], counts)
     else:
@@ -96,7 +100,18 @@ def decode_arrays(heap: Array, spans: Array, column: Column, raw: bool = False) 
     return Ragged(values, offsets_of(counts))
 
 
-def _ragged_text(data: Array, counts: Array) -> Array:
+def _padded_with_blanks(data: Array, counts: Array, column: Column) -> Array:
+    """The text of these cells, in which a NUL ends only its own substring, not those after it."""
+    if data.all():
+        return data
+    places = np.arange(len(data))
+    places -= (places - np.repeat(offsets_of(counts)[:-1], counts)) % column.substring
+    nuls = offsets_of(data == 0)
+    return np.where(nuls[1:] > nuls[places], np.uint8(32), data)
+
+
+def ragged_text(data: Array, counts: Array) -> Array:
+    """Strings of these numbers of bytes, one after another."""
     offsets = offsets_of(counts)
     if not data.all():  # blank each string from its first NUL on
         nuls = offsets_of(data == 0)

@@ -107,11 +107,7 @@ class Ragged(Sequence[Any]):
         if isinstance(index, int | np.integer):
             row = range(len(self))[index]
             return self.values[self.offsets[row] : self.offsets[row + 1]]
-        starts, lengths = self.offsets[:-1][index], self.lengths[index]
-        values, nulls = split_nulls(self.values)
-        nulls = None if nulls is None else gather(nulls, starts, lengths)
-        values = gather(np.ascontiguousarray(values), starts, lengths)
-        return Ragged(with_nulls(values, nulls), offsets_of(lengths))
+        return runs(self.values, self.offsets[:-1][index], self.lengths[index])
 
     def __iter__(self) -> Iterator[Array]:
         edges = self.offsets.tolist()
@@ -123,3 +119,11 @@ class Ragged(Sequence[Any]):
 
     def __repr__(self) -> str:
         return f"<Ragged of {len(self)} rows, {len(self.values)} {self.values.dtype} values>"
+
+
+def runs(values: Array, starts: Array, lengths: Array) -> Ragged:
+    """These runs of flat values, one to a row."""
+    plain, nulls = split_nulls(values)
+    nulls = None if nulls is None else gather(nulls, starts, lengths)
+    picked = gather(np.ascontiguousarray(plain), starts, lengths)
+    return Ragged(with_nulls(picked, nulls), offsets_of(lengths))

@@ -7,6 +7,7 @@ reason, and fails only for whoever asks for it.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,6 +41,8 @@ BITPIX_CODES = {8: "B", 16: "I", 32: "J", 64: "K", -32: "E", -64: "D"}
 _MOST_DIMENSIONS = 31  # older numpy allows 32 in all
 # numpy cannot describe larger ones, even for a table of no rows.
 _WIDEST_ROW, LONGEST_TEXT = 2**56, 2**29 - 2
+# The substring array convention: rAw, rA:SSTRw and rA:SSTRw/nnn, in the row or in the heap.
+_SUBSTRINGS = r"\d*[PQ]?A(?:\(\d*\))?(?::SSTR)?(\d{1,8})(?:/(\d{1,3}))?(?:\(\d*\))?"
 
 
 class ColumnError(MisfitError, KeyError):
@@ -63,6 +66,12 @@ class Column:
     addends: tuple[Column, ...] | None = None
     """Further group parameters of this name; None for anything but a parameter."""
     problem: str = ""
+    heap_axes: tuple[int, ...] = ()
+    """The TDIM of a variable-length column, in C order. For text, it counts whole strings."""
+    substring: int = 0
+    """The width of each, where the text of a cell is several strings and `shape` does not say."""
+    delimiter: int | None = None
+    """The character between substrings, if their lengths vary."""
 
     @property
     def label(self) -> str:
@@ -196,8 +205,14 @@ def _binary_columns(header: Header, named: list[Column]) -> Iterator[Column]:
         else:
             stored = NUMBER_TYPES.get(form.code)
             scaling = None if stored is None else _table_scaling(header, n, stored, null=True)
-            shape = _cell_shape(form, text(header, f"TDIM{n}"))
-            yield replace(column, form=form, offset=offset, shape=shape, scaling=scaling)
+            tdim = text(header, f"TDIM{n}")
+            shape = _cell_shape(form, tdim)
+            column = replace(column, form=form, offset=offset, shape=shape, scaling=scaling)
+            if form.descriptor and tdim:
+                column = _with_heap_axes(column, dimensions(tdim) or ())
+            elif form.code == "A" and not tdim:
+                column = _with_substrings(column, text(header, f"TFORM{n}"))
+            yield column
             offset += form.width
 
 
@@ -213,6 +228,23 @@ def _cell_shape(form: BinaryForm, tdim: str) -> tuple[int, ...]:
     if axes and len(axes) <= _MOST_DIMENSIONS and _span(axes) <= form.repeat:
         return axes[::-1]
     return () if form.repeat == 1 and form.code != "A" else (form.repeat,)
+
+
+def _with_heap_axes(column: Column, axes: tuple[int, ...]) -> Column:
+    if not (0 < len(axes) <= _MOST_DIMENSIONS and 0 < math.prod(axes) <= _WIDEST_ROW):
+        return column
+    if column.code != "A":
+        return replace(column, heap_axes=axes[::-1])
+    return replace(column, heap_axes=axes[:0:-1], substring=axes[0]) if axes[1:] else column
+
+
+def _with_substrings(column: Column, tform: str) -> Column:
+    match = re.fullmatch(_SUBSTRINGS, tform.upper(), re.ASCII)
+    if match is None or not (width := int(match[1])):
+        return column
+    if match[2] and 0 < int(match[2]) < 128:
+        return replace(column, substring=width, delimiter=int(match[2]))
+    return replace(column, substring=width) if column.in_heap or width < column.width else column
 
 
 def _ascii_columns(header: Header, named: list[Column]) -> Iterator[Column]:

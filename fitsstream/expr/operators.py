@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fitsstream.core.errors import StageError
-from fitsstream.data.scaling import Array
+from fitsstream.data.ragged import runs
+from fitsstream.data.scaling import Array, with_nulls
 from fitsstream.data.schema import LONGEST_TEXT
 from fitsstream.expr.values import ANY, NUMBER, Value, aligned, either, elementwise, made, require
 
@@ -139,20 +141,23 @@ def _to_integer(value: Value) -> Value:
 
 def _index(vector: Value, *indexes: Value) -> Value:
     """`V[i,j]` counts from 1, the fastest axis first. One index alone is for the slowest axis."""
-    if not vector.is_vector:
+    if not (vector.is_vector or vector.axes):
         raise StageError("only a vector can be indexed")
     for index in indexes:
         require(index, _INTEGER)
         if index.is_vector:
             raise StageError("an index cannot be a vector")
-    cell = vector.data.shape[1:]
+    cell = vector.axes or vector.data.shape[1:]
     if len(indexes) not in (1, len(cell)):
         raise StageError(f"expected 1 or {max(1, len(cell))} indexes, found {len(indexes)}")
     sizes: tuple[Any, ...] = cell[: len(indexes)][::-1]
+    rest = cell[len(indexes) :]
+    single, rest = (rest, ()) if math.prod(rest) == 1 else ((), rest)  # one element is no vector
     if vector.offsets is None:
         position = np.arange(len(vector.data)) * math.prod(sizes)
     else:
-        position, sizes = vector.offsets[:-1], (np.diff(vector.offsets),)
+        position, lengths = np.zeros(len(vector.offsets) - 1, np.int64), np.diff(vector.offsets)
+        sizes = sizes if len(cell) > 1 else (lengths,)
     stride, outside = 1, np.asarray(False)
     for index, size in zip(indexes, sizes, strict=True):
         beyond = np.asarray((index.data < 1) | (index.data > size))
@@ -160,7 +165,15 @@ def _index(vector: Value, *indexes: Value) -> Value:
             raise StageError(f"index {index.data} is outside 1 to {size}")
         position, stride = position + (index.data.astype(np.int64) - 1) * stride, stride * size
         outside = outside | beyond
-    rest = cell[len(indexes) :]
+    if vector.offsets is not None:  # an array may be empty, or end before its TDIM does
+        size, position = math.prod(rest), position * math.prod(rest)
+        outside = outside | (position >= lengths)
+        if rest:
+            absent = either(outside, *(index.nulls for index in indexes))
+            counts = np.where(np.asarray(absent), 0, np.minimum(size, lengths - position))
+            flat = with_nulls(vector.data, vector.nulls)
+            return replace(Value.of(runs(flat, vector.offsets[:-1] + position, counts)), axes=rest)
+        position += vector.offsets[:-1]
 
     def pick(array: Array) -> Array:
         if not array.size:
@@ -169,9 +182,18 @@ def _index(vector: Value, *indexes: Value) -> Value:
 
     lost = either(outside if outside.ndim else None, *(index.nulls for index in indexes))
     lost = None if lost is None else lost.reshape(lost.shape + (1,) * len(rest))
-    return made(
-        pick(vector.data), either(None if vector.nulls is None else pick(vector.nulls), lost)
-    )
+    data = pick(vector.data)
+    if vector.width:
+        data = data.astype(f"U{np.strings.str_len(data).max(initial=vector.width)}")
+    picked = made(data, either(None if vector.nulls is None else pick(vector.nulls), lost))
+    return replace(picked, axes=single) if single else picked
+
+
+def only_element(vector: Value, axes: tuple[int, ...]) -> Value:
+    """Cells of one element as plain values, which can still be indexed."""
+    flat = replace(vector, axes=()) if vector.offsets is not None else vector
+    first = [Value.of(1)] * max(1, vector.data.ndim - 1)
+    return replace(_index(flat, *first), axes=axes)
 
 
 def flattened(value: Value) -> tuple[Value, Array]:

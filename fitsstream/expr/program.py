@@ -19,11 +19,12 @@ from fitsstream.core.errors import FitsError, MisfitError, StageError, UsageErro
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind
 from fitsstream.data.batch import Batch, Rows
+from fitsstream.data.cells import substrings, without_fill
 from fitsstream.data.ragged import Ragged
 from fitsstream.data.scaling import Array, DType
 from fitsstream.data.schema import Column, Schema, suggestion
 from fitsstream.expr.functions import FUNCTIONS
-from fitsstream.expr.operators import OPERATORS
+from fitsstream.expr.operators import OPERATORS, only_element
 from fitsstream.expr.syntax import Expression, Operation, pointing
 from fitsstream.expr.values import Value
 
@@ -140,10 +141,18 @@ class PixelProgram(Program):
 class RowProgram(Program):
     """Over a Batch. `arrays` has the numbers of the columns whose heap values it reads."""
 
+    _has_axes = False  # whether any column so far gives values with `axes`
+
     def __init__(self, expression: Expression, header: Header, schema: Schema) -> None:
         self.arrays: set[int] = set()
         self._schema = schema
         super().__init__(expression, header, Batch(Rows.empty(schema)))
+
+    def _step(self, operation: Operation, later: list[Operation]) -> tuple[Operation, Any]:
+        operation, function = super()._step(operation, later)
+        if self._has_axes and operation.kind == "call" and operation.text != "[]":
+            return operation, partial(_keeping_axes, function)
+        return operation, function
 
     def _special(self, name: str) -> _Load | None:
         if name.upper() == "ROW":
@@ -155,11 +164,16 @@ class RowProgram(Program):
         if column is None:
             return None
         number = column.require().number
-        if column.in_heap and later and later[-1].text == "nelem()":
+        if column.in_heap and not column.substring and later and later[-1].text == "nelem()":
             later.pop()  # the descriptors have the lengths, so the heap is not needed
-            return lambda batch: Value(batch._rows.spans[number][:, 0])
+            most = math.prod(column.heap_axes) if column.heap_axes else None
+            return lambda batch: Value(batch._rows.spans[number][:, 0].clip(0, most))
         if column.in_heap:
             self.arrays.add(number)
+        cell = column.shape[:-1] if column.code == "A" else column.shape
+        if column.substring or column.heap_axes or set(cell) == {1}:
+            self._has_axes = True
+            return partial(_shaped_column, column)
         scaling = column.scaling
         binary = self._schema.kind is Kind.BINTABLE and not (column.in_heap or column.shape)
         if (
@@ -185,8 +199,35 @@ class RowProgram(Program):
         return self(batch).as_column(len(batch))
 
 
+def _keeping_axes(function: Callable[..., Value], *given: Value) -> Value:
+    """What is worked out element by element can be indexed as its operands can."""
+    result = function(*given)
+    alike = (each.axes for each in given if each.is_vector == result.is_vector)
+    axes = next(filter(None, alike), ())
+    return replace(result, axes=axes) if axes and result.data.ndim == 1 else result
+
+
+def _shaped_column(column: Column, batch: Batch) -> Value:
+    values = (
+        substrings(batch._rows, column) if column.substring else batch.column(column.number - 1)
+    )
+    if column.heap_axes:
+        assert isinstance(values, Ragged)
+        values = without_fill(values, column.heap_axes)
+    value = _value(column, values)
+    axes = column.heap_axes or value.data.shape[1:]
+    if set(axes) == {1}:
+        return only_element(value, axes)
+    width = 0 if column.in_heap or column.delimiter is None else min(column.substring, column.width)
+    return replace(value, axes=column.heap_axes, width=width)
+
+
 def _column(column: Column, batch: Batch) -> Value:
-    value = Value.of(batch.column(column.number - 1))
+    return _value(column, batch.column(column.number - 1))
+
+
+def _value(column: Column, values: Array | Ragged) -> Value:
+    value = Value.of(values)
     if column.code == "L" and value.nulls is None:  # any logical may be null in a later batch
         return replace(value, nulls=np.zeros(value.data.shape, bool))
     return value

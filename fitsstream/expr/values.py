@@ -31,6 +31,10 @@ class Value:
     nulls: Array | None = None
     offsets: Array | None = None
     """For vectors of varying length, where each starts in the flat `data`."""
+    axes: tuple[int, ...] = ()
+    """A cell's TDIM in C order, where `data` does not show it: in the heap, or with one element."""
+    width: int = 0
+    """For strings of varying length in a field of fixed width, the most that one should have."""
 
     @classmethod
     def of(cls, given: Any) -> Value:
@@ -63,6 +67,8 @@ class Value:
 
     def as_column(self, count: int) -> Array | Ragged:
         """The values as a batch would hold them, a constant repeated `count` times."""
+        if self.offsets is not None and self.kind == "text":
+            raise StageError("a column cannot hold a varying number of strings; index them: S[1]")
         data = np.broadcast_to(self.data, count) if self.data.ndim == 0 else self.data
         values = with_nulls(data, self.nulls)
         return values if self.offsets is None else Ragged(values, self.offsets)
