@@ -17,7 +17,7 @@ from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import BITPIX_TYPES, Layout
 from fitsstream.core.lookup import discard, integer, number, text
-from fitsstream.keywords.recasting import SIMPLE, as_extension
+from fitsstream.keywords.recasting import SIMPLE, as_extension, as_primary
 from fitsstream.keywords.selector import NAMELESS_TILES
 from fitsstream.keywords.structure import is_structural
 
@@ -37,6 +37,11 @@ _OF_IMAGE_TILES = re.compile(
 _OF_TABLE_TILES = re.compile(
     r"Z(?:TABLE|TILELEN|NAXIS[12]|PCOUNT|FORM\d+|CTYP\d+)|CHECKSUM|DATASUM"
 )
+# The comment on ZIMAGE says what only the compressor knows. Unlike a card of its own, it is not
+# left behind in the image when other software unpacks it.
+_OURS = "the table holds a compressed image"
+_OURS_AND_STALE = "a compressed image whose CHECKSUM was stale"
+MASK_COLUMNS = ("NULL_PIXEL_MASK", "NULL_PIXEL_MASK_COLUMN")  # the second is nom.tam.fits's
 _BOILERPLATE = ("FITS (Flexible Image Transport System) format", "and Astrophysics', volume 376")
 
 
@@ -64,10 +69,32 @@ def codec_names(stored: Header) -> list[str]:
     return sorted({text(stored, keyword).upper() for keyword in keywords})
 
 
+def _has_column(stored: Header, *names: str) -> bool:
+    return any(text(stored, key).upper() in names for key in stored if key.startswith("TTYPE"))
+
+
+def lacks_blank(stored: Header) -> bool:
+    """Whether the tiles of an integer image mark their own nulls, and no keyword gives a BLANK."""
+    stated = any(integer(stored, keyword) is not None for keyword in ("BLANK", "ZBLANK"))
+    integers = stored.get("ZIMAGE") is True and (integer(stored, "ZBITPIX") or 0) > 0
+    return integers and not stated and _has_column(stored, "ZBLANK", *MASK_COLUMNS)
+
+
+def lowest_value(bitpix: int) -> int:
+    return 0 if bitpix == 8 else -(1 << bitpix - 1)
+
+
+def has_stale_checksum(header: Header) -> bool:
+    """As far as the header can tell, which is by its DATASUM."""
+    data_sum = integer(header, "DATASUM")
+    if data_sum is None or not text(header, "CHECKSUM"):
+        return False
+    return fold(header_sum(header.to_bytes()) + data_sum) != MODULUS
+
+
 def is_quantized(stored: Header) -> bool:
     """Whether the tiles hold floating-point pixels as scaled integers (section 10.2)."""
-    columns = [text(stored, key).upper() for key in stored if key.startswith("TTYPE")]
-    scaled = "ZSCALE" in columns or "ZSCALE" in stored
+    scaled = "ZSCALE" in stored or _has_column(stored, "ZSCALE")
     floats = (integer(stored, "ZBITPIX") or 0) < 0
     return floats and scaled and text(stored, "ZQUANTIZ").upper() != "NONE"
 
@@ -75,19 +102,21 @@ def is_quantized(stored: Header) -> bool:
 def held_head(head: HeaderEvent, emptied: Header | None = None) -> HeaderEvent:
     """The event for the image or table that a compressed HDU holds.
 
-    A former primary array is an IMAGE extension, unless it is to replace the `emptied` primary.
+    An image is an extension, unless it is to replace the `emptied` primary.
     """
     stored = head.header
     header = _image_header(stored) if stored.get("ZIMAGE") is True else _table_header(stored)
-    data_sum = integer(header, "DATASUM")
     # The compressed header may have been edited, and not every writer keeps the cards as they were.
-    stale = data_sum is not None and fold(header_sum(header.to_bytes()) + data_sum) != MODULUS
+    stale = has_stale_checksum(header)
     original = header.copy()
     if was_primary(stored) and emptied is None:
         header = as_extension(header)
-    elif emptied is not None:
+    elif emptied is not None and was_primary(stored):
         _adopt(header, emptied)
-    if text(header, "CHECKSUM") and (stale or header != original):
+    elif emptied is not None:
+        header = as_primary(header, emptied)
+    was_true = _remark(stored) != _OURS_AND_STALE
+    if was_true and text(header, "CHECKSUM") and (stale or header != original):
         reseal(header, original)
     Layout.of(header)  # refuses a size that no file can have
     return replace(head, header=header)
@@ -107,6 +136,10 @@ def readable_head(
 
 def was_primary(stored: Header) -> bool:
     return stored.get("ZIMAGE") is True and "ZSIMPLE" in stored and "ZTENSION" not in stored
+
+
+def _remark(stored: Header) -> str:
+    return stored.card("ZIMAGE").comment if "ZIMAGE" in stored else ""
 
 
 def _adopt(header: Header, emptied: Header) -> None:
@@ -137,16 +170,20 @@ def _image_header(stored: Header) -> Header:
     for axis in axes:
         count_of(stored, f"Z{axis}")
 
+    own_name = _remark(stored) in (_OURS, _OURS_AND_STALE)  # `compress` makes up no name
     header = Header(
         _renamed(card, _ORIGINAL)
         for card in stored.cards
         if not (card.keyword in _KEPT_AS or _OF_IMAGE_TILES.fullmatch(card.keyword))
-        and not (card.keyword == "EXTNAME" and card.value == NAMELESS_TILES)
+        and (own_name or card.keyword != "EXTNAME" or card.value != NAMELESS_TILES)
     )
     if bitpix > 0 and "BLANK" not in header and integer(stored, "ZBLANK") is not None:
         header["BLANK"] = integer(stored, "ZBLANK")
-    if is_quantized(stored) or codec_parameters(stored).get("SCALE"):
-        discard(header, *_SUMS)  # they are of the pixels before the loss
+    if made_up := lacks_blank(stored):
+        header["BLANK"] = lowest_value(bitpix)  # until the pixels have been surveyed
+    lossy = is_quantized(stored) or codec_parameters(stored).get("SCALE")
+    if lossy or made_up or _has_column(stored, *MASK_COLUMNS):
+        discard(header, *_SUMS)  # they are of the pixels before the loss, and of other nulls
 
     if was_primary(stored):
         opening, fixed = ["SIMPLE", "BITPIX", "NAXIS", *axes], [SIMPLE]
@@ -193,7 +230,7 @@ def tiles_header(image: Header, forms: Mapping[str, str], tiling: Iterable[Card]
     header["PCOUNT"], header["GCOUNT"], header["TFIELDS"] = 0, 1, len(forms)
     for n, (name, form) in enumerate(forms.items(), 1):
         header[f"TTYPE{n}"], header[f"TFORM{n}"] = name, form
-    header["ZIMAGE"] = True, "the table holds a compressed image"
+    header["ZIMAGE"] = True, _OURS_AND_STALE if has_stale_checksum(image) else _OURS
     for card in tiling:
         header.append(card)
     header["CHECKSUM"] = header["DATASUM"] = ""  # their place, before any blank cards at the end

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import aclosing
 from dataclasses import replace
-from itertools import chain
 
 from fitsstream.core.errors import StageError
 from fitsstream.core.events import (
@@ -16,9 +16,10 @@ from fitsstream.core.events import (
 )
 from fitsstream.core.header import Header, padding
 from fitsstream.core.layout import Kind
-from fitsstream.hdu.walk import report_missing
+from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.walk import Walk, report_missing
 from fitsstream.keywords.recasting import as_primary, without_data
-from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
+from fitsstream.keywords.selector import HDUNames, Selection, Term, held_kind, parse_hdus
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Stage, builtin, stage
 
@@ -30,7 +31,7 @@ def select(*hdus: HDUNames, promote: bool = False) -> Stage:
 
     Args:
         hdus: Indexes from 0, EXTNAMEs, NAME:VERSION or type=KIND, with commas between.
-        promote: Make the first chosen image the primary.
+        promote: Make the first chosen image the primary, decompressing it if need be.
 
     Example:
         fitsstream pipe in.fits out.fits select SCI:2,type=bintable
@@ -89,31 +90,44 @@ async def _promote(events: EventStream) -> Events:
     from fitsstream.stream.parking import Parking
 
     parent: Header | None = None  # the empty primary, until the image has passed
-    state = "passing"
     parked = Parking(events.limits.spool)
     try:
-        async for event in events:
-            if isinstance(event, HeaderEvent) and event.index == 0 and not event.layout.axes:
-                parent, state = event.header, "dropping"
-            elif isinstance(event, HeaderEvent) and parent is not None:
-                image = event.layout.kind is Kind.IMAGE and event.layout.axes
-                state = "promoting" if image else "parking"
-                if image:
-                    event = replace(event, header=as_primary(event.header, parent))
-            elif isinstance(event, FileEnd) and parent is not None:
-                raise StageError(
-                    "select --promote: none of the chosen HDUs is an image "
-                    "(a compressed one needs decompress first)"
-                )
-
-            if state == "parking":
-                parked.park(event)
-            elif state != "dropping":
-                done = state == "promoting" and isinstance(event, HDUEnd)
-                for each in chain([event], parked.events() if done else ()):
-                    yield each
-                if done:
+        async with aclosing(Walk(events)) as walk:
+            async for hdu in walk:
+                if not isinstance(hdu, HDUInput):
+                    if isinstance(hdu, FileEnd) and parent is not None:
+                        raise StageError("select --promote: none of the chosen HDUs is an image")
+                    yield hdu
+                elif hdu.head.index == 0 and not hdu.layout.axes:
+                    parent = hdu.header
+                elif parent is None:
+                    async for event in hdu.own(hdu.whole()):
+                        yield event
+                elif (promoted := await _promoted(hdu, parent)) is None:
+                    async for event in hdu.own(hdu.whole(skippable=False)):
+                        parked.park(event)
+                else:
+                    async for event in hdu.own(promoted):
+                        yield event
+                    for event in parked.events():
+                        yield event
                     parked.close()
-                    parent, state, parked = None, "passing", Parking(events.limits.spool)
+                    parent, parked = None, Parking(events.limits.spool)
     finally:
         parked.close()
+
+
+async def _promoted(hdu: HDUInput, parent: Header) -> Events | None:
+    """The events of an image as a primary array, which is never compressed; None for any other."""
+    if hdu.layout.kind is Kind.IMAGE and hdu.layout.axes:
+        return hdu.whole(as_primary(hdu.header, parent))
+    if held_kind(hdu.head) is not Kind.IMAGE:
+        return None
+    from fitsstream.hdu.tiles.input import held_input  # with numpy, which `select` can do without
+    from fitsstream.keywords.tiles import held_head, readable_head
+
+    await hdu.settle()
+    held = readable_head(hdu.head, hdu.warn)
+    if held is None or not held.layout.axes:
+        return None
+    return (await held_input(hdu, held_head(hdu.head, parent))).whole(skippable=False)

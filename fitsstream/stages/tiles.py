@@ -12,19 +12,33 @@ from fitsstream.core.checksum import seal
 from fitsstream.core.errors import MisfitError, UsageError
 from fitsstream.core.events import HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
+from fitsstream.core.layout import Kind
 from fitsstream.core.limits import refuse_long_numbers
-from fitsstream.data.tiles.encoding import ImageEncoder, default_codec, default_sides, objection
+from fitsstream.data.tiles.encoding import (
+    ImageEncoder,
+    beyond_funpack,
+    default_codec,
+    default_sides,
+    objection,
+)
 from fitsstream.data.tiles.geometry import Grid
-from fitsstream.hdu.fitting import WrongKind, image_axes
+from fitsstream.hdu.fitting import image_axes
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.tiles.images import compressed_events
-from fitsstream.hdu.tiles.input import HeldInput
+from fitsstream.hdu.tiles.input import held_input
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.hdu.walk import Walk, report_missing
 from fitsstream.keywords.recasting import empty_primary
-from fitsstream.keywords.selector import HDUNames, Selection, Term, held_kind, parse_hdus
-from fitsstream.keywords.tiles import MOST_AXES, clashing_keywords, held_head, was_primary
+from fitsstream.keywords.selector import HDUNames, Selection, Term, hdu_label, held_kind, parse_hdus
+from fitsstream.keywords.tiles import (
+    MOST_AXES,
+    clashing_keywords,
+    codec_names,
+    has_stale_checksum,
+    held_head,
+    was_primary,
+)
 from fitsstream.keywords.values import changed
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Stage, builtin, stage
@@ -49,7 +63,9 @@ def compress(
 ) -> Stage:
     """Compress images in tiles, as fpack does, but without loss unless asked.
 
-    A primary array moves to the first extension. The compressed image waits in the spool.
+    A primary array moves to the first extension. The compressed image waits in the spool. What is
+    compressed already passes as it is. So do images whose tiles funpack could not read, those of
+    64-bit integers or of more than six axes, unless a codec is named.
 
     Args:
         codec: rice, gzip, gzip2, hcompress, plio or none, or the standard's name for one. The
@@ -74,7 +90,7 @@ def compress(
         raise UsageError(f"compress: {quantize} is no level; without quantize, nothing is lost")
     if quantize is not None and name == "NOCOMPRESS":
         raise UsageError("compress: without a codec, quantizing would lose detail and save nothing")
-    return _compress(name, sides, quantize, hdu=hdu)
+    return _compress(name, sides, quantize, hdu=hdu) | _check_order()
 
 
 def decompress(*, hdu: HDUNames | None = None) -> Stage:
@@ -106,7 +122,11 @@ async def _compress(
     hdu: AsyncHDU, codec: str | None, sides: list[str] | None, level: float | None
 ) -> Output:
     if hdu._input.from_tiles:
-        raise WrongKind("it needs an image that is not compressed")
+        used = ", ".join(codec_names(hdu._stored.header)).replace("RICE_ONE", "RICE_1")
+        if hdu.kind is Kind.IMAGE and codec not in (None, used):
+            hdu.warn("other-codec", f"the image stays in {used}; for {codec}, decompress it first")
+        yield hdu
+        return
     axes, layout = await image_axes(hdu), hdu.layout
     if len(axes) > MOST_AXES or (layout.pcount, layout.gcount) != (0, 1):
         raise MisfitError(f"it needs at most {MOST_AXES} axes, PCOUNT = 0 and GCOUNT = 1")
@@ -114,10 +134,20 @@ async def _compress(
     image = hdu.header if level is None else changed(hdu.header)
 
     default = default_codec(layout.bitpix, lossy=level is not None)
-    codec = codec or default
-    if reason := objection(codec, image, _grid(axes, codec, sides), lossy=level is not None):
+    reason = codec and objection(codec, image, _grid(axes, codec, sides), lossy=level is not None)
+    if beyond := beyond_funpack(layout):
+        limit = f"funpack and CFITSIO cannot unpack tiles of {beyond}"
+        if reason or not codec:
+            advice = "--codec gzip2 compresses it all the same"
+            hdu.warn("funpack-limit", f"{limit}, so the image is left as it is; {advice}")
+            yield hdu
+            return
+        hdu.warn("funpack-limit", limit)
+    if reason:
         hdu.warn("other-codec", f"{default} is used in place of {codec}: {reason}")
-        codec = default
+    codec = default if reason or not codec else codec
+    if has_stale_checksum(hdu.header):
+        hdu.warn("stale-checksum", "CHECKSUM does not agree with the image's header and DATASUM")
     if clashing := ", ".join(clashing_keywords(image)):
         hdu.warn("reserved-keyword", f"{clashing} would describe the tiles, so became COMMENT")
     grid = _grid(axes, codec, sides)
@@ -129,6 +159,24 @@ async def _compress(
         yield HeaderEvent(primary)
         yield HDUEnd()
     async for event in hdu._input.own(compressed_events(hdu._input, grid, encoder)):
+        yield event
+
+
+@builtin
+@stage(headers_only=True)
+async def _check_order(events: EventStream) -> Events:
+    """CFITSIO takes an extension that it does not know for more of the tiles before it."""
+    after_tiles = False
+    async for event in events:
+        if isinstance(event, HeaderEvent):
+            if after_tiles and event.layout.kind is Kind.OTHER:
+                name = f"{event.layout.xtension} extension {hdu_label(event)}".strip()
+                events.warn(
+                    "funpack-limit",
+                    f"funpack and CFITSIO will fail on the {name}, or corrupt it, as it follows a "
+                    "compressed image; leave that image out of --hdu, or unpack with decompress",
+                )
+            after_tiles = held_kind(event) is Kind.IMAGE
         yield event
 
 
@@ -150,7 +198,8 @@ async def _decompress(events: EventStream, terms: tuple[Term, ...]) -> Events:
                 yield hdu
             elif chosen:
                 await hdu.settle()
-                held = HeldInput(hdu, held_head(hdu.head, primary.header if primary else None))
+                emptied = primary.header if primary else None
+                held = await held_input(hdu, held_head(hdu.head, emptied))
                 primary = None
                 yield held.head
                 async for event in hdu.own(held.rest()):

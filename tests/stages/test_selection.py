@@ -1,7 +1,9 @@
 import pytest
+from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import checksum, drop, select
+from tests.arrays import events, saved
 from tests.support import (
     assert_valid,
     astropy_open,
@@ -15,6 +17,7 @@ from tests.support import (
     ragged,
     sample_file,
 )
+from tests.tiles import data_units, fpack, sky
 
 DATA = sample_file()
 
@@ -92,3 +95,26 @@ def test_bad_names_fail_at_once(hdus):
 @pytest.mark.parametrize("name", corpus_names(is_clean))
 def test_dropping_the_primary_of_a_real_file_leaves_it_valid(name, tmp_path):
     assert_valid(piped(corpus_bytes(name), drop(0)), tmp_path)
+
+
+def test_a_compressed_image_is_promoted_as_its_pixels(tmp_path):
+    pixels = sky((20, 40), "i2")
+    image = fits.ImageHDU(pixels, fits.Header({"INHERIT": True}), "SCI")
+    parent = fits.PrimaryHDU(header=fits.Header({"TELESCOP": "Hale"}))
+    plain = saved(parent, events(), image, image.copy(), checksum=True)
+    packed = fpack(plain, tmp_path)
+    out = piped(ragged(packed * 2), select("1,2,3", promote=True), strict=True)
+    assert out[: len(out) // 2] == out[len(out) // 2 :]
+    assert_valid(out[: len(out) // 2], tmp_path)
+    first, table, other = headers_of(out)[:3]
+    assert (first["TELESCOP"], table["XTENSION"], other["ZIMAGE"]) == ("Hale", "BINTABLE", True)
+    assert "CHECKSUM" in first
+    with astropy_open(out) as hdus:
+        assert hdus[0].data.tolist() == pixels.tolist()
+    late = piped(packed, checksum(), select(2, promote=True))
+    assert data_units(late) == data_units(out)[:1]
+
+
+def test_a_promoted_former_primary_is_the_original(tmp_path):
+    plain = saved(fits.PrimaryHDU(sky((20, 40), "u2")), checksum=True)
+    assert piped(ragged(fpack(plain, tmp_path)), select(1, promote=True)) == plain

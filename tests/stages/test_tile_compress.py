@@ -1,5 +1,6 @@
 """What `compress` writes, as funpack, astropy and fitsverify see it."""
 
+import io
 import pickle
 
 import numpy as np
@@ -10,10 +11,11 @@ from hypothesis import strategies as st
 
 import fitsstream as fs
 from fitsstream.hdu import table_writer
-from fitsstream.stages import checksum, compress, decompress, select
+from fitsstream.stages import checksum, compress, decompress, select, unset
 from tests.arrays import assert_same, events, objects, read_all, saved, table_hdu
 from tests.support import (
     assert_valid,
+    astropy_open,
     corpus_bytes,
     corpus_names,
     extension,
@@ -46,20 +48,92 @@ def packed_with_warnings(data, **options):
     return bytes(out), [warning.code for warning in report.warnings]
 
 
-@pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"])
+@pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "i4", "u4", "f4", "f8"])
 def test_the_default_loses_nothing(dtype, tmp_path):
     pixels = sky((30, 50), dtype)
     limits = np.finfo(dtype) if dtype[0] == "f" else np.iinfo(dtype)
     pixels[0, :4] = limits.min, limits.max, limits.min, 0
     data = saved(fits.PrimaryHDU(pixels), events(), fits.ImageHDU(pixels.T), checksum=True)
     packed, warnings = packed_with_warnings(data)
-    codec = "RICE_1" if dtype[0] != "f" and dtype[1] != "8" else "GZIP_2"
+    codec = "RICE_1" if dtype[0] != "f" else "GZIP_2"
     assert [header.get("ZCMPTYPE") for header in headers_of(packed)] == [None, codec, None, codec]
     assert (warnings, fitsverify(packed, tmp_path)) == ([], ([], []))
     assert piped(packed, decompress(), strict=True) == data
     assert_same(astropy_pixels(packed), astropy_pixels(data))
-    if dtype not in ("i8", "u8"):  # CFITSIO has no tiles of 64-bit integers
+    assert funpack(packed, tmp_path) == data
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((30, 50), "i8"), ((30, 50), "u8"), ((2, 1, 2, 1, 2, 1, 40), "i2")]
+)
+def test_tiles_beyond_funpack_are_written_only_on_demand(shape, dtype, tmp_path):
+    pixels = sky(shape, dtype)
+    pixels.flat[:2] = np.iinfo(dtype).min, np.iinfo(dtype).max
+    data = saved(fits.PrimaryHDU(pixels), fits.ImageHDU(sky((4, 40), "i2")), checksum=True)
+    for options in ({}, {"codec": "hcompress", "hdu": 0}):
+        packed, warnings = packed_with_warnings(data, **options)
+        assert ("ZIMAGE" in headers_of(packed)[1], warnings) == (not options, ["funpack-limit"])
         assert funpack(packed, tmp_path) == data
+    packed, warnings = packed_with_warnings(data, codec="gzip2")
+    assert (headers_of(packed)[1]["ZCMPTYPE"], warnings) == ("GZIP_2", ["funpack-limit"])
+    assert len(shape) > 6 or fitsverify(packed, tmp_path) == ([], [])  # it is built on CFITSIO
+    assert piped(packed, decompress(), strict=True) == data
+    assert_same(fits.getdata(io.BytesIO(packed), 1), pixels)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("tile", [None, "*,7", "20,1", "20,13"])
+@pytest.mark.parametrize("options", [{}, {"codec": "none"}, {"quantize": 4}])
+@pytest.mark.parametrize("odd", [100.0, np.nan, -np.inf, "denormal"])
+def test_a_warning_comes_just_when_funpack_misreads_floats(dtype, tile, options, odd, tmp_path):
+    pixels = sky((30, 50), dtype)
+    pixels[3, 25] = np.finfo(dtype).smallest_subnormal if odd == "denormal" else odd
+    packed, warnings = packed_with_warnings(image_file(pixels), tile=tile, **options)
+    theirs = astropy_pixels(funpack(packed, tmp_path))
+    agree = np.array_equal(theirs, astropy_pixels(piped(packed, decompress())), equal_nan=True)
+    assert warnings == ([] if agree else ["funpack-limit"])
+
+
+@pytest.mark.parametrize("kind", ["HDRLET", "FOREIGN", "DUMP", "IUEIMAGE"])
+@pytest.mark.parametrize("between", [b"", extension("IMAGE")], ids=["next", "apart"])
+def test_a_warning_comes_just_when_funpack_spoils_an_extension(kind, between, tmp_path):
+    foreign = extension(kind, axes=(100,), data=noise(100))
+    data = primary(axes=(40, 4), data=noise(160)) + between + foreign
+    packed, warnings = packed_with_warnings(data, hdu=0)
+    assert piped(packed, decompress()) == data
+    assert warnings == ([] if funpack(packed, tmp_path) == data else ["funpack-limit"])
+
+
+@pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.parametrize("sums", ["CHECKSUM,DATASUM", "CHECKSUM"])
+def test_a_stale_checksum_stays_stale(place, sums):
+    pixels, header = sky((4, 40), "i2"), fits.Header({"OBSERVER": "Cannon"})
+    data = saved((fits.PrimaryHDU, fits.ImageHDU)[place](pixels, header), checksum=True)
+    if "DATASUM" not in sums:
+        data = piped(data, unset("DATASUM", hdu=place))
+    data = data.replace(b"Cannon", b"Maury ")
+    packed, warnings = packed_with_warnings(data)
+    assert warnings == ["stale-checksum"] * ("DATASUM" in sums)
+    assert piped(packed, decompress()) == data
+    with astropy_open(piped(packed, select(1, promote=True))) as hdus:
+        assert hdus[0].verify_checksum() == 0
+
+
+def test_only_a_name_that_a_compressor_made_up_is_dropped(tmp_path):
+    pixels = sky((4, 40), "i2")
+    for kind in (fits.PrimaryHDU, fits.ImageHDU):
+        data = saved(kind(pixels, fits.Header({"EXTNAME": "COMPRESSED_IMAGE"})), checksum=True)
+        assert piped(data, compress(), decompress(), strict=True) == data
+    for packed in (fpack(image_file(pixels), tmp_path), astropy_tiles(pixels)):
+        assert "EXTNAME" not in headers_of(piped(packed, decompress()))[-1]
+
+
+def test_what_is_compressed_already_passes(tmp_path):
+    image = fpack(image_file(sky((4, 40), "i2")), tmp_path)
+    for packed in (image, fpack(saved(events(3000)), tmp_path, "-table")):
+        for options in ({}, {"hdu": 1}, {"codec": "rice"}):
+            assert packed_with_warnings(packed, **options) == (packed, [])
+    assert packed_with_warnings(image, codec="gzip") == (image, ["other-codec"])
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
@@ -108,7 +182,8 @@ def test_rice_tiles_are_those_of_fpack(tmp_path):
 def test_any_tile_shape(sizes, bitpix):
     axes, sides = zip(*sizes, strict=True)
     data = primary(axes=axes, bitpix=bitpix, data=noise(int(np.prod(axes)) * abs(bitpix) // 8))
-    packed = piped(ragged(data, most=200), compress(tile=",".join(map(str, sides))))
+    stage = compress(tile=",".join(map(str, sides)), codec="gzip2" if bitpix == 64 else None)
+    packed = piped(ragged(data, most=200), stage)
     assert astropy_pixels(packed).byteswap().tobytes() == data_units(data)[0]
     assert piped(packed, decompress()) == data
 
@@ -126,7 +201,7 @@ def test_any_tile_shape(sizes, bitpix):
 )
 def test_the_tile_that_is_chosen(axes, tile, sides):
     data = primary(axes=axes, data=bytes(int(np.prod(axes))))
-    packed = piped(data, compress(tile=tile))
+    packed = piped(data, compress(tile=tile, codec="rice"))
     assert [headers_of(packed)[1][f"ZTILE{n + 1}"] for n in range(len(axes))] == sides
     assert piped(packed, decompress()) == data
 
@@ -174,7 +249,7 @@ def test_tiles_that_cannot_be_quantized_are_kept_exactly():
     ("dtype", "options", "used"),
     [
         ("f4", {"codec": "rice"}, "GZIP_2"),
-        ("i8", {"codec": "hcompress"}, "GZIP_2"),
+        ("f8", {"codec": "hcompress"}, "GZIP_2"),
         ("u2", {"codec": "plio"}, "RICE_1"),
         ("i2", {"codec": "hcompress", "tile": "48,8"}, "RICE_1"),
     ],
@@ -252,7 +327,7 @@ def test_only_the_chosen_plain_images_are_compressed():
     assert out.startswith(tiled + plain)
     assert headers_of(out)[3]["ZIMAGE"] is True
     with pytest.raises(fs.StageError, match="compress fits no HDU"):
-        piped(tiled, compress())
+        piped(saved(events()), compress())
 
 
 @pytest.mark.parametrize(

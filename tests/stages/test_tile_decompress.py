@@ -208,7 +208,7 @@ def test_a_tile_that_was_not_quantized_may_be_stored_plain():
     assert read_all(plain)[1].tolist() == [[2, 4, 6], [0.25, np.inf, -1]]
 
 
-def test_a_null_mask_is_reported():
+def test_a_null_mask_without_its_algorithm_is_reported():
     columns = {"COMPRESSED_DATA": as_bytes([1, 2, 3], [4, 5, 6])}
     packed = table_of_tiles(columns | {"NULL_PIXEL_MASK": as_bytes([0], [1])}, ZBITPIX=32)
     with pytest.raises(fs.FormatError, match="null-mask"):

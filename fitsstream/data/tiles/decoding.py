@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from fitsstream.core.lookup import integer, number, text
 from fitsstream.data.batch import Rows
 from fitsstream.data.fields import array_sizes, decode_field
 from fitsstream.data.scaling import Array, Scaling
-from fitsstream.data.schema import Column, Schema
+from fitsstream.data.schema import BITPIX_CODES, NUMBER_TYPES, Column, Schema
 from fitsstream.data.tiles import quantizing
 from fitsstream.data.tiles.codecs import Gzip, codec_named
 from fitsstream.data.tiles.geometry import Tile
-from fitsstream.keywords.tiles import codec_parameters, is_quantized
+from fitsstream.data.tiles.nulls import BlankSurvey, MaskDecoder
+from fitsstream.keywords.tiles import MASK_COLUMNS, codec_parameters, is_quantized, lacks_blank
 
 # A tile is in the first of these that is not empty.
 CODED, GZIPPED, PLAIN = "COMPRESSED_DATA", "GZIP_COMPRESSED_DATA", "UNCOMPRESSED_DATA"
@@ -32,6 +33,10 @@ def cells(rows: Rows, column: Column) -> list[memoryview]:
     return [heap[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
 
 
+def _damaged(tile: Tile, reason: str) -> FormatError:
+    return FormatError(f"tile {tile.number + 1} is damaged: {reason}")
+
+
 class ImageDecoder:
     """Checks the header once. After that, any number of threads may call `decode`."""
 
@@ -40,7 +45,9 @@ class ImageDecoder:
         self.columns = {name: each for name, each in found.items() if each in schema.heap_columns}
         if not self.columns:
             raise FormatError(f"a compressed image needs a variable-length column {CODED}")
-        self._dtype, self._blank = scaling.stored, scaling.null
+        self._dtype = NUMBER_TYPES[BITPIX_CODES[integer(stored, "ZBITPIX") or 8]]
+        self._output, self._blank = scaling.stored, scaling.null  # wider, if BLANK needs the room
+        self._blank_is_made_up = lacks_blank(stored)
         name, parameters = text(stored, "ZCMPTYPE").upper(), codec_parameters(stored)
         self._codec = codec_named(name, max(4, self._dtype.itemsize), parameters, thorough)
         # Lossy HCOMPRESS can overshoot the range of the type.
@@ -61,22 +68,69 @@ class ImageDecoder:
             "ZZERO": number(stored, "ZZERO") or 0,
             "ZBLANK": integer(stored, "ZBLANK" if "ZBLANK" in stored else "BLANK"),
         }
+        self.arrays = [column.number for column in self.columns.values()]
+        """The columns whose heap bytes are needed."""
+        self.mask_fault = ""
+        """Why the null mask is not applied, if there is one and it is not."""
+        self._mask: tuple[Column, MaskDecoder] | None = None
+        if mask := next(filter(None, map(schema.find, MASK_COLUMNS)), None):
+            self._use_mask(mask, text(stored, "ZMASKCMP").upper())
+
+    def _use_mask(self, column: Column, codec: str) -> None:
+        if column.problem or not column.in_heap:
+            self.mask_fault = "it is not a variable-length column"
+            return
+        try:
+            self._mask = column, MaskDecoder(codec)
+        except FormatError:
+            self.mask_fault = f"ZMASKCMP is {codec or 'missing'}, which names no algorithm"
+        else:
+            self.arrays.append(column.number)
 
     def decode(self, rows: Rows, tiles: Sequence[Tile]) -> Array:
         """The pixels of these tiles, one tile after another."""
-        pixels, at = np.empty(sum(tile.size for tile in tiles), self._dtype), 0
-        settings = [self._for_each(rows, name) for name in self._keywords]
+        pixels, at = np.empty(sum(tile.size for tile in tiles), self._output), 0
         with np.errstate(all="ignore"):
-            for tile, (name, data), scale, zero, null in zip(
-                tiles, self._sources(rows), *settings, strict=True
-            ):
-                try:
-                    pixels[at : at + tile.size] = self._values(name, data, tile, scale, zero, null)
-                except FormatError as error:
-                    message = f"tile {tile.number + 1} is damaged: {error.message}"
-                    raise FormatError(message) from None
+            for tile, values, nulls, _ in self._tiles(rows, tiles):
+                pixels[at : at + tile.size] = values
+                if nulls is not None or self._blank_is_made_up:
+                    self._mark(pixels[at : at + tile.size], nulls, tile)
                 at += tile.size
         return pixels
+
+    def survey(self, rows: Rows, tiles: Sequence[Tile], survey: BlankSurvey) -> None:
+        for _, values, nulls, zblank in self._tiles(rows, tiles):
+            survey.add(values, nulls, zblank)
+
+    def _tiles(
+        self, rows: Rows, tiles: Sequence[Tile]
+    ) -> Iterator[tuple[Tile, Array, Array | None, int | None]]:
+        """Each tile with its values, the nulls that those do not show, and its ZBLANK."""
+        settings = [self._for_each(rows, name) for name in self._keywords]
+        masks = cells(rows, self._mask[0]) if self._mask else [None] * len(rows)
+        for tile, (name, data), mask, scale, zero, null in zip(
+            tiles, self._sources(rows), masks, *settings, strict=True
+        ):
+            try:
+                nulls = self._mask[1].decode(mask, tile) if mask and self._mask else None
+                values = self._values(name, data, tile, scale, zero, null)
+                if self._dtype.kind != "f":
+                    values, nulls = self._integers(values, nulls, None if name == PLAIN else null)
+            except FormatError as error:
+                raise _damaged(tile, error.message) from None
+            yield tile, values, nulls, null
+
+    def _mark(self, pixels: Array, nulls: Array | None, tile: Tile) -> None:
+        if self._dtype.kind == "f":
+            pixels.view(f"i{pixels.itemsize}")[nulls] = -1  # the NaN that funpack writes
+            return
+        blank, limits = self._blank, np.iinfo(self._output)
+        if self._blank_is_made_up and blank in (pixels if nulls is None else pixels[~nulls]):
+            raise FormatError(f"tile {tile.number + 1} has a pixel of {blank}, which marks nulls")
+        if nulls is not None and nulls.any():
+            if blank is None or not limits.min <= blank <= limits.max:
+                raise _damaged(tile, f"it has nulls, and BLANK does not fit {self._output.name}")
+            pixels[nulls] = blank
 
     def _sources(self, rows: Rows) -> list[tuple[str, memoryview]]:
         """The column that each tile is in, and its bytes."""
@@ -112,7 +166,7 @@ class ImageDecoder:
         if self._dtype.kind != "f":
             if (scale, zero) != (1, 0) and name == CODED:
                 raise FormatError("it has a ZSCALE or ZZERO, though the pixels are integers")
-            return self._integers(values, null)
+            return values
         if name == CODED and not self._holds_floats:
             return self._floats(values, tile, scale, zero, null)
         if values.itemsize < 4:
@@ -126,24 +180,23 @@ class ImageDecoder:
         values = np.frombuffer(data, scaling.stored)
         if len(values) != tile.size:
             raise FormatError(f"it holds {len(values)} values, not {tile.size}")
-        return values if self._dtype.kind == "f" else self._integers(values, None)
+        return values
 
-    def _integers(self, values: Array, null: int | None) -> Array:
-        nulls = None if self._blank is None or null in (None, self._blank) else values == null
+    def _integers(
+        self, values: Array, nulls: Array | None, null: int | None
+    ) -> tuple[Array, Array | None]:
+        if null is not None and (null != self._blank or self._blank_is_made_up):
+            nulls = values == null if nulls is None else nulls | (values == null)
         if self._offset:
             values = values.astype(np.int64) - self._offset
-        if nulls is not None and nulls.any():
-            limits = np.iinfo(self._dtype)
-            if not limits.min <= (self._blank or 0) <= limits.max:
-                raise FormatError(f"it has nulls, and BLANK does not fit {self._dtype.name}")
-            values = np.where(nulls, self._blank or 0, values.astype(np.int64))
         if values.itemsize > self._dtype.itemsize:
             limits = np.iinfo(self._dtype)
             if self._clipped:
-                return values.clip(limits.min, limits.max)
-            if values.min() < limits.min or values.max() > limits.max:
+                return values.clip(limits.min, limits.max), nulls
+            known = values if nulls is None else values[~nulls]
+            if known.min(initial=0) < limits.min or known.max(initial=0) > limits.max:
                 raise FormatError(f"it has values that do not fit {self._dtype.name}")
-        return values
+        return values, nulls
 
     def _floats(
         self, steps: Array, tile: Tile, scale: float, zero: float, null: int | None

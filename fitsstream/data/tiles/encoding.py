@@ -27,6 +27,7 @@ from fitsstream.keywords.tiles import tiles_header
 
 _LONGEST_ROW = 1 << 20  # pixels in a tile that nobody chose
 _NARROW_TILE = 1 << 12  # pixels in a tile of rows that are shorter than a Rice block
+_CFITSIO_AXES = 6
 
 
 def default_codec(bitpix: int, lossy: bool) -> str:
@@ -41,6 +42,13 @@ def default_sides(axes: Sequence[int], codec: str) -> list[int]:
     if axes[0] < RICE_BLOCK:
         return [axes[0], _NARROW_TILE // axes[0]]
     return [min(axes[0], _LONGEST_ROW)]
+
+
+def beyond_funpack(layout: Layout) -> str:
+    """What CFITSIO 4.2 cannot unpack about the image with any codec, if anything."""
+    if layout.bitpix == 64:
+        return "64-bit integers"
+    return f"more than {_CFITSIO_AXES} axes" if len(layout.axes) > _CFITSIO_AXES else ""
 
 
 def objection(codec: str, image: Header, grid: Grid, lossy: bool) -> str:
@@ -94,6 +102,11 @@ class ImageEncoder:
             cards.append(Card("ZQUANTIZ", "NONE", "lossless"))
         if codec == "NOCOMPRESS":  # funpack looks for such tiles only here
             forms[PLAIN] = f"1P{BITPIX_CODES[bitpix]}"
+        self.misread: set[str] = set()
+        """What CFITSIO will do wrong with the tiles so far."""
+        # It takes floats bit for bit only from gzip tiles that were not quantized.
+        self._screened = bitpix < 0 and (bool(level) or codec == "NOCOMPRESS")
+        self._has_runs = grid.has_runs
         self._column = PLAIN if PLAIN in forms else CODED
         self.header = tiles_header(image, forms, cards)
         self._schema = finish_header(self.header, len(forms))
@@ -112,9 +125,20 @@ class ImageEncoder:
             field_bytes(data, self._schema[name]).view(">f8")[:, 0] = values
         return Rows(self._schema, data, spans, np.frombuffer(b"".join(pieces), np.uint8), first)
 
+    def _screen(self, tile: Array) -> None:
+        if not np.isfinite(tile).all():
+            if np.isinf(tile).any():
+                self.misread.add("will read the infinities as NaN")
+            if not self._has_runs:
+                self.misread.add("will misplace the pixels of tiles with NaN; use tiles of rows")
+        if not self._level and tile[np.abs(tile) < np.finfo(tile.dtype).tiny].any():
+            self.misread.add("will read the denormal numbers as 0")
+
     def _coded(self, number: int, tile: Array) -> tuple[str, bytes, float, float]:
         """The tile's column, bytes, ZSCALE and ZZERO."""
         scale, zero = 1.0, 0.0
+        if self._screened:
+            self._screen(tile)
         if self._level:
             offsets = quantizing.dither(self._seed, number, tile.size)
             with np.errstate(all="ignore"):

@@ -53,6 +53,12 @@ class Grid:
         self.tile_size = math.prod(self.sides)
         self.band_size = self._axes[self._depth][1] * math.prod(self._across)
 
+    @property
+    def has_runs(self) -> bool:
+        """Whether the pixels of each tile follow one another in the image."""
+        last = max((n for n, (_, side) in enumerate(self._axes) if side > 1), default=0)
+        return all(length == side for length, side in self._axes[:last])
+
     @classmethod
     def of(cls, stored: Header, axes: Sequence[int]) -> Grid:
         """Without ZTILEn, each row is a tile."""

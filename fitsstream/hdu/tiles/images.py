@@ -20,6 +20,7 @@ from fitsstream.data.schema import Schema
 from fitsstream.data.tiles.decoding import ImageDecoder
 from fitsstream.data.tiles.encoding import ImageEncoder
 from fitsstream.data.tiles.geometry import Grid, Tile
+from fitsstream.data.tiles.nulls import BlankSurvey
 from fitsstream.hdu.chunks import data_events
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.table_reader import read_rows
@@ -42,6 +43,27 @@ def _require_room(hdu: HDUInput, grid: Grid, dtype: DType) -> None:
     hdu.require_room(grid.band_size * dtype.itemsize, "a band of decoded tiles")
 
 
+def _opened(
+    stored: HDUInput, held: HeaderEvent, thorough: bool
+) -> tuple[Schema, Grid, ImageDecoder]:
+    layout, schema = held.layout, Schema.of(stored.header, stored.layout)
+    grid, scaling = Grid.of(stored.header, layout.axes), image_scaling(held.header, layout.bitpix)
+    if grid.count != stored.layout.axes[1]:
+        rows = stored.layout.axes[1]
+        raise FormatError(f"ZNAXISn and ZTILEn make {grid.count} tiles, but NAXIS2 is {rows}")
+    _require_room(stored, grid, scaling.stored)
+    return schema, grid, ImageDecoder(stored.header, schema, scaling, thorough)
+
+
+async def surveyed(stored: HDUInput, held: HeaderEvent) -> BlankSurvey:
+    """Decode every tile of an integer image, to learn which values it uses."""
+    schema, grid, decoder = _opened(stored, held, thorough=False)
+    survey = BlankSurvey(image_scaling(held.header, held.layout.bitpix).stored)
+    async for rows, numbers in stored.own(_wanted_rows(stored, schema, decoder, grid, None)):
+        await stored.runtime.offload(decoder.survey, rows, grid.tiles(numbers), survey)
+    return survey
+
+
 async def image_events(
     stored: HDUInput, held: HeaderEvent, section: Sequence[range] | None, thorough: bool
 ) -> AsyncGenerator[DataEvent, None]:
@@ -50,18 +72,13 @@ async def image_events(
     Only tiles that touch the `section` are decoded. Bands without any are left out, and the other
     tiles of a band are zeros.
     """
-    layout, schema = held.layout, Schema.of(stored.header, stored.layout)
+    layout = held.layout
     if not layout.size:
         return
-    grid, scaling = Grid.of(stored.header, layout.axes), image_scaling(held.header, layout.bitpix)
-    if grid.count != stored.layout.axes[1]:
-        rows = stored.layout.axes[1]
-        raise FormatError(f"ZNAXISn and ZTILEn make {grid.count} tiles, but NAXIS2 is {rows}")
-    _require_room(stored, grid, scaling.stored)
-    decoder = ImageDecoder(stored.header, schema, scaling, thorough)
-    if schema.find("NULL_PIXEL_MASK") is not None:
-        stored.warn("null-mask", "NULL_PIXEL_MASK is not applied, so null pixels have values")
-    width = scaling.stored.itemsize
+    schema, grid, decoder = _opened(stored, held, thorough)
+    if fault := decoder.mask_fault:
+        stored.warn("null-mask", f"NULL_PIXEL_MASK is not applied, so nulls have values: {fault}")
+    width = abs(layout.bitpix) // 8
 
     def decode(rows: Rows, numbers: Array) -> _Decoded:
         tiles = grid.tiles(numbers)
@@ -98,8 +115,7 @@ async def _wanted_rows(
         numbers.append((rows.start + kept).tobytes())
         return kept
 
-    arrays = [column.number for column in decoder.columns.values()]
-    reading = read_rows(hdu, schema, keep=keep, arrays=arrays, seek=section is not None)
+    reading = read_rows(hdu, schema, keep=keep, arrays=decoder.arrays, seek=section is not None)
     async for rows in hdu.own(reading):
         yield rows, np.frombuffer(numbers.read(8 * rows.start, 8 * len(rows)), np.int64)
 
@@ -147,6 +163,8 @@ async def compressed_events(hdu: HDUInput, grid: Grid, encoder: ImageEncoder) ->
     writer = hdu.enter(closing(TableWriter(encoder.header, hdu.limits, summed=True)))
     async for rows in hdu.own(results(hdu, hdu.own(works()), hdu.layout.size)):
         writer.add(rows)
+    if encoder.misread:
+        hdu.warn("funpack-limit", f"funpack and CFITSIO {', and '.join(sorted(encoder.misread))}")
     for event in writer.finish():
         yield event
 

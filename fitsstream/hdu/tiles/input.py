@@ -3,19 +3,56 @@
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from dataclasses import replace
 
-from fitsstream.core.errors import FitsWarning, FormatError
+from fitsstream.core.errors import FitsError, FitsWarning, FormatError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.layout import Kind
 from fitsstream.core.lookup import text
 from fitsstream.data.sumcheck import SumCheck
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.tiles.images import image_events
+from fitsstream.hdu.tiles.images import image_events, surveyed
 from fitsstream.hdu.tiles.tables import table_events
+from fitsstream.keywords.tiles import lacks_blank, lowest_value
 from fitsstream.stream.event_stream import Events
+from fitsstream.stream.parking import Parking
 from fitsstream.transports.base import CHUNK
 
 _CHEAP_TO_CHECK = 16 * CHUNK  # of tiles, which can be decoded twice before anyone notices
+
+
+async def held_input(stored: HDUInput, head: HeaderEvent) -> HeldInput:
+    """What a settled HDU holds, given its `held_head`.
+
+    BLANK comes before the pixels, and must be a value that none of them has. So where only the
+    tiles mark nulls, they wait in the spool and are decoded twice.
+    """
+    if not (head.layout.size and lacks_blank(stored.header)):
+        return HeldInput(stored, head)
+    parked = stored.enter(Parking(stored.limits.spool))
+    async for event in stored.own(stored.rest()):
+        parked.park(event)
+
+    async def replayed() -> Events:
+        for event in parked.events():
+            yield event
+
+    stored._events, stored.end, stored.touched = stored.own(replayed()), None, False
+    async with aclosing(HDUInput(stored.head, stored._stream)) as twin:
+        twin._events, twin._warned = twin.own(replayed()), stored._warned
+        try:
+            survey = await surveyed(twin, head)
+        except FitsError:  # whoever asks for the pixels will meet it, and nobody else should
+            return HeldInput(stored, head)
+    header, bitpix = head.header.copy(), head.layout.bitpix
+    if not survey.has_nulls:
+        del header["BLANK"]
+    elif survey.blank is not None:
+        header["BLANK"] = survey.blank
+    elif bitpix < 64:
+        header["BITPIX"], header["BLANK"] = 2 * bitpix, lowest_value(2 * bitpix)
+    return HeldInput(stored, replace(head, header=header))
 
 
 class HeldInput(HDUInput):
