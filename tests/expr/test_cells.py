@@ -167,3 +167,8 @@ def test_heap_axes_are_in_the_order_of_astropy():
 
 def test_a_heap_array_of_one_element_is_a_number():
     assert kept(planes("(1)", 1, 0, 1, 1), "V >= 0 && V[1] < 30") == [0, 2]
+
+
+def test_substrings_come_back_from_parquet(tmp_path):
+    fs.read(in_the_row(TEXTS, "9A3")).run(path := tmp_path / "texts.parquet")
+    assert computed(piped(path), "V[3]") == ["efg", "ab", "cd"]

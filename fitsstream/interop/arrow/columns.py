@@ -15,7 +15,7 @@ from fitsstream.core.errors import FormatError, StageError, needs_extra
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind
 from fitsstream.core.lookup import declare_long_strings, discard
-from fitsstream.core.tform import BinaryForm
+from fitsstream.core.tform import BinaryForm, binary_form
 from fitsstream.data.binary_forms import groups_header, primary_of_groups
 from fitsstream.data.display import column_keys
 from fitsstream.data.encode import (
@@ -256,6 +256,8 @@ class IncomingTable:
             column.describe(header, n)
             if old and old.in_heap:  # it is not applied to the values, so it is still true
                 set_column_cards(header, n, {"TDIM": kept.get(f"TDIM{n}")})
+            elif old and old.substring and binary_form(header[f"TFORM{n}"]) == old.form:
+                header[f"TFORM{n}"] = kept[f"TFORM{n}"]  # which says how its text is divided
             if old and old.display[:1] in tuple("IBOZ") and column._dtype.kind == "f":
                 discard(header, f"TDISP{n}")  # it suited the integers that were scaled
         finish_header(header, len(self.columns))

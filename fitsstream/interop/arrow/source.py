@@ -33,6 +33,8 @@ from fitsstream.data.schema import Schema
 from fitsstream.hdu.arrays import Table
 from fitsstream.hdu.table_writer import write_table
 from fitsstream.interop.arrow.columns import Incoming, IncomingTable, column_values
+from fitsstream.interop.arrow.notes import Notes, votable_notes
+from fitsstream.interop.arrow.tables import HEADER_KEY
 from fitsstream.keywords.recasting import empty_primary
 from fitsstream.keywords.values import add_keywords
 from fitsstream.pipeline.formats import suffix_of
@@ -125,8 +127,9 @@ async def _table(
     limits, count = context.settings.limits, None
     async with AsyncExitStack() as stack:
         stack.enter_context(_arrow_errors())
-        incoming = IncomingTable(schema)
-        parts = await stack.enter_async_context(aclosing(_converted(batches)))
+        notes = _notes(schema)
+        incoming = IncomingTable(notes.schema(schema) if notes else schema)
+        parts = await stack.enter_async_context(aclosing(_converted(batches, notes)))
         if any(column.needs_survey for column in incoming.columns):
             spool, count = stack.enter_context(Spool(limits.spool)), 0
             async for part in parts:
@@ -137,18 +140,40 @@ async def _table(
                 if again is None:
                     data = pickle.dumps(part)
                     spool.append(_SIZE.pack(len(data)) + data)
-            parts = _parked(spool) if again is None else _converted(_pulled(again(), context))
+            parts = _converted(_pulled(again(), context), notes) if again else _parked(spool)
             stack.push_async_callback(parts.aclose)
         if illegal := [each.field.name for each in incoming.columns if each.has_illegal_text]:
             message = f"the text of {', '.join(illegal)} is not all printable ASCII, and stays so"
             context.warn(FitsWarning("illegal-byte", message))
-        header = incoming.header() if table is None else _as_asked(incoming.header(), table)
+        header = incoming.header()
+        if notes:
+            notes.describe(header)
+        if notes and notes.lost:
+            message = f"the header is written without {', '.join(notes.lost)}"
+            context.warn(FitsWarning("lost-metadata", message))
+        header = header if table is None else _as_asked(header, table)
         rows = _rows(parts, incoming, Schema.of(header), limits.row)
         stack.push_async_callback(rows.aclose)
         events = write_table(header, rows, limits, count)
         stack.push_async_callback(events.aclose)
         async for event in events:
             yield event
+
+
+def _notes(schema: pa.Schema) -> Notes | None:
+    metadata = schema.metadata or {}
+    if HEADER_KEY in metadata:
+        return None
+    if text := metadata.get(b"table_meta_yaml"):
+        try:
+            from fitsstream.interop.arrow.astropy_yaml import yaml_notes
+        except ImportError:
+            return Notes(
+                lost=["astropy's masks, units and keywords; for those, pip install pyyaml"]
+            )
+        return yaml_notes(text, schema)
+    xml = metadata.get(b"IVOA.VOTable-Parquet.content")
+    return votable_notes(xml) if xml else None
 
 
 def _as_asked(header: Header, table: Table) -> Header:
@@ -184,13 +209,14 @@ def _size(batch: pa.RecordBatch) -> int:
         return int(batch.get_total_buffer_size())
 
 
-async def _converted(batches: _Batches) -> _Parts:
+async def _converted(batches: _Batches, notes: Notes | None) -> _Parts:
     """The columns of each batch, about a chunk at a time."""
     async with aclosing(batches):
         async for batch in batches:
             step = max(1, len(batch) * CHUNK // max(1, _size(batch)))
             for at in range(0, len(batch), step):
-                yield list(map(column_values, batch.slice(at, step).columns))
+                piece = batch.slice(at, step)
+                yield list(map(column_values, (notes.batch(piece) if notes else piece).columns))
 
 
 async def _pulled(pieces: Iterable[Any], context: Context) -> _Batches:
