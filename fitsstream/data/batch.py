@@ -11,7 +11,9 @@ import numpy as np
 
 from fitsstream.core.conversions import convert
 from fitsstream.core.layout import Kind
+from fitsstream.data.display import column_keys
 from fitsstream.data.fields import array_sizes, decode_arrays, decode_field, descriptors
+from fitsstream.data.mapping import LazyDict
 from fitsstream.data.ragged import Ragged, fetch
 from fitsstream.data.scaling import Array, split_nulls
 from fitsstream.data.schema import Column, Schema
@@ -140,16 +142,18 @@ class Lineage:
         return self._known[id(values)][1]() if self.frozen and id(values) in self._known else None
 
 
-class Batch:
+class Batch(LazyDict):
     """Rows of a table. `batch["NAME"]` is a column of physical values, in any letter case.
 
-    It reads like a mapping from names to columns, so `{**batch, "NEW": values}` adds one.
+    It is a read-only dict from names to columns, so `{**batch, "NEW": values}` adds one, and
+    `pandas.DataFrame(batch)` has them all; but its length is the number of rows.
     `batch[mask]`, `batch[a:b]` and `batch[positions]` are batches of some of its rows.
     """
 
     __slots__ = ("_decoded", "_decoding", "_rows")
 
     def __init__(self, rows: Rows, decoding: Decoding | None = None) -> None:
+        super().__init__()
         self._rows = rows
         self._decoding = decoding or Decoding()
         self._decoded: dict[int, Any] = {}
@@ -167,17 +171,28 @@ class Batch:
         """The name of each column; empty where it has none."""
         return self._rows.schema.names
 
-    def keys(self) -> list[str]:
-        return self.names
+    def keys(self) -> list[str]:  # type: ignore[override]
+        """The names; but a column whose name an earlier one has goes by `#` and its number."""
+        names = self.names
+        if len(set(names)) == len(names):
+            return names
+        keys = column_keys(self._rows.schema)
+        if "" in names:
+            keys[names.index("")] = ""
+        return keys
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and self._rows.schema.find(name) is not None
+        if not isinstance(name, str):
+            return False
+        return self._rows.schema.find(name) is not None or name in self.keys()
 
     def __getitem__(self, key: str | slice | Array | Sequence[int]) -> Any:
         if isinstance(key, str):
+            if key.startswith("#") and key in (keys := self.keys()):
+                return self.column(keys.index(key))
             return self.column(self._rows.schema[key].number - 1)
         index = key if isinstance(key, slice) else self._positions(key)
         rows = self._rows.take(index).compacted()
@@ -239,6 +254,13 @@ class Batch:
     def to_astropy(self) -> Any:
         """The rows as an `astropy.table.Table`, with units and masks. Needs the `astropy` extra."""
         return convert("astropy", self)
+
+    def __astropy_table__(self, cls: Any, copy: bool, **options: Any) -> Any:
+        """`Table(batch)` would otherwise take the length for the number of columns."""
+        return cls(self.to_astropy(), copy=copy, **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batch, (self._rows, self._decoding), (None, {"_decoded": self._decoded})
 
     def __repr__(self) -> str:
         return f"<Batch of {len(self)} rows: {', '.join(self.names)}>"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Sequence
-from contextlib import aclosing
 from dataclasses import replace
 
 from fitsstream.core.errors import FitsError, FitsWarning, FormatError
@@ -38,13 +37,17 @@ async def held_input(stored: HDUInput, head: HeaderEvent) -> HeldInput:
         for event in parked.events():
             yield event
 
-    stored._events, stored.end, stored.touched = stored.own(replayed()), None, False
-    async with aclosing(HDUInput(stored.head, stored._stream)) as twin:
-        twin._events, twin._warned = twin.own(replayed()), stored._warned
-        try:
-            survey = await surveyed(twin, head)
-        except FitsError:  # whoever asks for the pixels will meet it, and nobody else should
-            return HeldInput(stored, head)
+    def rewind() -> None:
+        stored._events, stored._held = stored.own(replayed()), None
+        stored.end, stored.touched = None, False
+
+    rewind()
+    try:
+        survey = await surveyed(stored, head)
+    except FitsError:  # whoever asks for the pixels will meet it, and nobody else should
+        return HeldInput(stored, head)
+    finally:
+        rewind()
     header, bitpix = head.header.copy(), head.layout.bitpix
     if not survey.has_nulls:
         del header["BLANK"]
