@@ -19,7 +19,7 @@ from tests.support import COMMAND, cli, piped, ragged
 LINKS = {
     "select": ["0,SCI,EVENTS", "--promote SCI,EVENTS", "type=bintable"],
     "drop": ["0", "TEXT", "1"],
-    "keep": ["NAXIS>=0", "--hdu * TFIELDS>0"],
+    "keep": ["NAXIS>=0", "--hdu * PCOUNT>=0||NAXIS>0"],
     "split": [""],
     "set": ["--hdu * A=1", "OBJECT=M33", "--hdu 1 " + " ".join(f"K{n}={n}" for n in range(40))],
     "unset": ["--hdu * A", "OBJECT", "--hdu * CHECKSUM"],

@@ -140,7 +140,8 @@ class _Chain:
         if os.path.realpath(path) in self._files:
             raise UsageError(f"{path} includes itself")
         self._files.append(os.path.realpath(path))
-        words: list[str] = [*words_in(path)]
+        if not (words := list[str](words_in(path))):
+            raise UsageError("the chain has no stage in it", source=path)
         self.load_plugins(words)
         self.read(words)
         self._files.pop()

@@ -7,7 +7,7 @@ import re
 from fitsstream.core.errors import UsageError
 from fitsstream.transports.text import read_text
 
-# Word processors and web pages curl quotes, and make dashes of hyphens.
+# Word processors and web pages curl quotes, make dashes of hyphens, and have blanks of their own.
 _PIECE = re.compile(
     r"""(?P<blank>\s+|\\[ \t]*\n)
     |['\u2018](?P<single>[^'\u2019]*)['\u2019]
@@ -26,7 +26,7 @@ class Word(str):
 
 
 def words_in(path: str) -> list[Word]:
-    text, at = read_text(path), 0
+    text, at = read_text(path).replace("\xa0", " "), 0
     found: list[tuple[int, list[str]]] = []
     between = True
     while at < len(text):

@@ -49,7 +49,11 @@ def checked(function: F) -> F:
     optional |= {*(function.__kwdefaults__ or ())}
     title = function.__qualname__.removesuffix(".__init__")
 
+    by_place = any(name in tests for name in (*leading, further))
+
     def plain(*args: Any, **kwargs: Any) -> Any:
+        if not (kwargs or by_place):  # as for `read` of each of thousands of stamps
+            return function(*args)
         names = leading + (further,) * (len(args) - len(leading)) if further in tests else leading
         for name, value in (*zip(names, args, strict=False), *kwargs.items()):
             wanted, fits = tests.get(name, ("", None))

@@ -206,6 +206,7 @@ class Batch(LazyDict):
 
     def _positions(self, key: Array | Sequence[int]) -> Array:
         given = np.asarray(key)
+        given = given[0] if type(key) is tuple and given.shape[:-1] == (1,) else given  # np.where
         if given.ndim != 1 or (given.dtype.kind not in "biu" and given.size):
             raise TypeError(
                 "a batch is indexed by a column's name, or for rows by a slice, by a mask with one "

@@ -44,12 +44,12 @@ async def unpacked(hdu: HDUInput) -> HDUInput:
     """The image or table that a tile-compressed HDU holds. Any other HDU is itself."""
     if held_kind(hdu.head) is None:
         return hdu
-    from fitsstream.hdu.tiles.input import HeldInput
+    from fitsstream.hdu.tiles.input import held_input
     from fitsstream.keywords.tiles import readable_head
 
     await hdu.settle()
     held = readable_head(hdu.head, hdu.warn)
-    return hdu if held is None else HeldInput(hdu, held)
+    return hdu if held is None else await held_input(hdu, held)
 
 
 def report_missing(selection: Selection, events: EventStream) -> None:

@@ -40,15 +40,25 @@ def expanded(targets: Iterable[object]) -> list[object]:
     return found
 
 
-def every_file(targets: Sequence[object]) -> list[object]:
+def every_file(targets: Sequence[object], outputs: Sequence[str] = ()) -> list[object]:
     """For one stream. All are named before any is read, so that no output is taken for input."""
-    files = expanded(targets)
+    files = [each for each in expanded(targets) if not is_output(each, outputs)]
     for each in files:
         require_present(each)
         if isinstance(each, Found) and each.line and is_extended_name(each):
             message = f"line {each.line[1]}: CFITSIO's brackets go after the list's name, for all"
             raise UsageError(message, source=each.line[0])
     return files
+
+
+def is_output(file: object, outputs: Sequence[str]) -> bool:
+    """Whether it lies in a folder of outputs, which lies in the folder that it was found in."""
+    if not isinstance(file, Found) or file.within is None or not outputs:
+        return False
+    path = os.path.join(os.path.realpath(os.path.dirname(file)), "")
+    top = os.path.realpath(file.removesuffix(file.within))
+    folders = (os.path.realpath(each) for each in outputs)
+    return any(each.startswith(top + os.sep) and path.startswith(each + os.sep) for each in folders)
 
 
 def files_of(target: object) -> list[Found] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from typing import TypeAlias
@@ -12,7 +13,7 @@ from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd, HeaderEven
 from fitsstream.core.header import Header
 from fitsstream.keywords.structure import is_structural
 from fitsstream.pipeline.naming import BadName, NameTemplate, Numbering, safe_stem
-from fitsstream.pipeline.writer import EventSink
+from fitsstream.pipeline.writer import EventSink, no_output
 from fitsstream.stream.context import Context
 from fitsstream.stream.parking import Parking
 from fitsstream.transports.endpoints import is_store, location, scheme_of
@@ -40,6 +41,10 @@ class Folder:
         if not isinstance(name, str | None):
             raise UsageError(f"a template of names is given as text, not as {name!r}")
         self._template = None if name is None else NameTemplate(name)
+        if formatted := re.search(r"\{[^{}]*[:!][^{}]*\}", name or ""):
+            raise UsageError(
+                f"{formatted[0]}: braces hold a keyword, name or number, and no format"
+            )
 
     def _wants(self, path: str) -> bool:
         """Whether a file that has got this name is to be written."""
@@ -163,6 +168,8 @@ class _Filling:
 
     async def commit(self) -> None:
         """Each file was committed at its end."""
+        if not self._count:
+            self._context.tell(no_output(self._plan._path))
 
     async def cut(self) -> None:
         """A file that has not ended is never published."""
@@ -188,6 +195,7 @@ def _suffixes(template: str) -> str:
 async def open_folder(
     plan: Folder, context: Context, overwrite: bool, open_file: _OpenFile
 ) -> AsyncIterator[EventSink]:
+    context.folders.append(plan._path)
     folder = _Filling(plan, context, overwrite, open_file)
     async with folder.current:
         yield folder

@@ -92,12 +92,13 @@ FORMATS = (
     Format("html", _HEADER, "interop.notebook", "header_html"),
     Format("html", _BATCH, "interop.notebook", "batch_html"),
 )
+_BY_USE = {line.use: [each for each in FORMATS if each.use == line.use] for line in FORMATS}
 
 
 def opener(use: str, target: object) -> Callable[..., Any] | None:
     """The function that opens `target` for this use; None for plain FITS."""
-    for line in FORMATS:
-        if line.use == use and line.matches(target):
+    for line in _BY_USE[use]:
+        if line.matches(target):
             found: Callable[..., Any] = getattr(
                 import_module(f"fitsstream.{line.module}"), line.function
             )

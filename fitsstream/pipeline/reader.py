@@ -34,9 +34,10 @@ class Sources(NamedTuple):
 
     @property
     def needs_loop(self) -> bool:
-        if any(map(endpoints.source_needs_loop, self.targets)):
+        others = [each for each in self.targets if type(each) is not bytes]
+        if any(map(endpoints.source_needs_loop, others)):
             return True
-        if not any(map(may_be_many, self.targets)):
+        if not any(map(may_be_many, others)):
             return False
         from fitsstream.pipeline.file_lists import may_name_urls
 
@@ -51,7 +52,9 @@ class Sources(NamedTuple):
         if any(map(may_be_many, targets)):
             from fitsstream.pipeline.file_lists import every_file
 
-            targets = await context.runtime.offload(every_file, targets, abandon=True)
+            targets = await context.runtime.offload(
+                every_file, targets, context.folders, abandon=True
+            )
         for target in targets:
             if type(target) is bytes and context.settings.is_plain and (blob := small_fits(target)):
                 await context.runtime.checkpoint()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd
 from fitsstream.pipeline.formats import opener
-from fitsstream.pipeline.writer import EventSink, Writer
+from fitsstream.pipeline.writer import EventSink, Writer, no_output
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import EventStream
 from fitsstream.transports import endpoints
@@ -101,8 +101,7 @@ class _OneFile(Writer):
         if self._files:
             await super().commit()
         else:
-            message = "the stages let no file through, so nothing is written"
-            self._context.tell(FitsWarning("no-output", message, self._sink.name))
+            self._context.tell(no_output(self._sink.name))
 
 
 async def pour(events: EventStream, sinks: Sequence[EventSink]) -> Report:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
+from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, FileEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.header import find_end, padding
 from fitsstream.core.layout import Kind
@@ -32,6 +33,10 @@ class EventSink(Protocol):
 
     async def cut(self) -> None:
         """The pipeline has failed: make sure that no reader takes the output for complete."""
+
+
+def no_output(sink: str) -> FitsWarning:
+    return FitsWarning("no-output", "the stages let no file through, so nothing is written", sink)
 
 
 class Writer:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import aclosing
 
-from fitsstream.core.errors import StageError
+from fitsstream.core.errors import FitsWarning, StageError
 from fitsstream.core.events import Event, FileEnd, FileStart
 from fitsstream.core.header import Header
 from fitsstream.expr.header_test import HeaderTest
@@ -95,6 +95,8 @@ async def _keep(events: EventStream, text: str | Late, terms: tuple[Term, ...] |
     test, selection = HeaderTest(text, events.limits.expression), Selection(terms or ())
     verdict, waiting = _Verdict(test, selection, terms), Parking(events.limits.spool)
 
+    files = 0
+
     def released() -> Iterator[Event]:
         nonlocal waiting
         if verdict.kept is not None and waiting.size:
@@ -106,7 +108,7 @@ async def _keep(events: EventStream, text: str | Late, terms: tuple[Term, ...] |
         async with aclosing(Walk(events)) as walk:
             async for item in walk:
                 if isinstance(item, FileStart):
-                    verdict = _Verdict(test, selection, terms)
+                    verdict, files = _Verdict(test, selection, terms), files + 1
                 elif verdict.kept is None and isinstance(item, HDUInput):
                     await verdict.consider(item)
                 elif verdict.kept is None and isinstance(item, FileEnd):
@@ -132,4 +134,6 @@ async def _keep(events: EventStream, text: str | Late, terms: tuple[Term, ...] |
     except StageError as error:  # in a batch or a receiver, each file is a stream by itself
         events.warn("no-such-hdu", error.message)
     if missing := test.never_found:
-        events.warn("no-such-keyword", f"keep: no file has {', '.join(missing)}")
+        lack = "no file has" if files > 1 else "the file has no"
+        message, source = f"keep: {lack} {', '.join(missing)}", events._place.source
+        events._context.tell(FitsWarning("no-such-keyword", message, None if files > 1 else source))

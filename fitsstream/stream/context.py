@@ -39,6 +39,8 @@ class Context:
     runtime: Runtime
     settings: Settings
     warnings: list[FitsWarning] = field(default_factory=list)
+    folders: list[str] = field(default_factory=list)
+    """Those that the pipeline writes into."""
 
     def warn(self, warning: FitsWarning) -> None:
         if self.settings.strict:

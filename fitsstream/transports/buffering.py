@@ -22,8 +22,8 @@ _OVERHEAD = 128  # bytes; about what a piece takes in the queue, however small
 class ReadAhead(ByteSource):
     """Keeps up to `depth` chunks waiting. A read error arrives in its turn, after them.
 
-    A source that can seek is read ahead only once its chunks are large, as much of it may be
-    skipped.
+    Unless it is started, it waits until a good run of bytes has been read: a source may be small,
+    or be mostly skipped.
     """
 
     def __init__(self, source: ByteSource, runtime: Runtime, depth: int) -> None:
@@ -33,6 +33,7 @@ class ReadAhead(ByteSource):
         self._queue = Queue[Bytes](runtime, depth)
         self._pump: Task[None] | None = None
         self._pausing = False
+        self._in_a_row = 0  # bytes since the last skip
 
     def start(self) -> None:
         self._pump = self._runtime.spawn(self._fill)
@@ -51,14 +52,15 @@ class ReadAhead(ByteSource):
             await self._runtime.checkpoint()
             return await self._queue.get() or b""
         chunk = await self._source.read()
-        if len(chunk) >= (CHUNK // 2 if self.seekable else _SMALL):
+        self._in_a_row += len(chunk)
+        if chunk and self._in_a_row >= CHUNK // 2:
             self.start()
         return chunk
 
     async def skip(self, count: int) -> int:
         if not self.seekable:
             return 0
-        skipped, queue = 0, self._queue
+        skipped, queue, self._in_a_row = 0, self._queue, 0
         while True:
             while queue and len(queue.peek()) <= count - skipped:
                 skipped += len(queue.take())

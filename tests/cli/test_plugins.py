@@ -259,6 +259,7 @@ def test_a_chain_from_a_word_processor_that_names_a_plugin_and_another_chain(enc
         ("#\nwhere", "line 2: Missing argument"),
         ("checksum\nwhere 'A >'", "line 2: expected"),
         ("checksum\nsegment many", "line 2: Invalid value"),
+        ("# nothing", "the chain has no stage"),
         ("\n@chain", "line 2: chain includes itself"),
     ],
 )

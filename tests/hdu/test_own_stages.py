@@ -456,6 +456,7 @@ def test_rows_of_a_batch():
         batch = hdu.read()
     assert batch[10:13]["PHA"].tolist() == PHA[10:13].tolist() and batch[10:13].start == 10
     assert batch[[7, 2]]["V"].tolist() == [[0, 1, 2], [0, 1]]
+    assert len(batch[np.where(PHA > 900)]) == (PHA > 900).sum()
     assert batch[::-1]["TIME"][0] == 4999 / 4
     assert len(batch[np.ma.array(np.ones(5000, bool), mask=PHA > 900)]) == (PHA <= 900).sum()
     batch["X"][0] = -5

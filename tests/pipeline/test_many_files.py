@@ -164,9 +164,17 @@ def test_no_keyword_leads_out_of_the_folder():
     with pytest.raises(fs.TransportError, match="not a file"):
         fs.read(frame(OBJECT="link")).run(sink)
     assert os.path.isfile("out/_._night/x.fits") and not os.path.exists("night/x.fits")
-    for template in ("../{name}.fits", "/{name}", "{name"):
+    for template in ("../{name}.fits", "/{name}", "{name", "{number:03d}"):
         with pytest.raises(fs.UsageError):
             fs.Folder("out", name=template)
+
+
+@pytest.mark.parametrize("command", [["batch"], ["pipe", "--overwrite"]], ids=str)
+def test_outputs_inside_the_source_are_not_read_again(command):
+    for _ in range(2):
+        assert cli(*command, "night", "night/out/", "split").returncode == 0
+        assert len(tree("night/out")) == 4
+    assert os.path.isdir("night/out/deep") == (command == ["batch"])
 
 
 def statuses(*words):

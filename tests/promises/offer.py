@@ -8,6 +8,7 @@ import enum
 import importlib
 import inspect
 import re
+from collections.abc import MutableMapping
 from pathlib import Path
 
 import click
@@ -69,6 +70,8 @@ def members(name, cls):
     for base in cls.__mro__[1:] if issubclass(cls, Exception) else ():
         yield f"{name} is a {base.__name__}"
     found = {key for each in filter(is_ours, cls.__mro__) for key in vars(each)}
+    if issubclass(cls, dict):  # a Batch has these only to refuse them
+        found -= set(vars(MutableMapping))
     if dataclasses.is_dataclass(cls):
         found |= {field.name for field in dataclasses.fields(cls)}
     if "__init__" in found and cls.__name__ not in NOT_MADE_BY_USERS:

@@ -101,7 +101,8 @@ def test_a_file_that_is_left_out_is_not_read():
 def test_slips_are_told(tmp_path):
     report = (fs.read(MOSAIC) | stages.keep("EXPTIM > 10")).run(tmp_path / "out.fits")
     assert [each.code for each in report.warnings] == ["no-such-keyword", "no-output"]
-    assert os.listdir(tmp_path) == []
+    report = (fs.read(MOSAIC) | stages.keep("EXPTIME < 0")).run(tmp_path)
+    assert ([each.code for each in report.warnings], os.listdir(tmp_path)) == (["no-output"], [])
     with pytest.raises(fs.StageError, match="integer, not true or false"):
         piped(MOSAIC, stages.keep("EXPTIME + 1"))
 

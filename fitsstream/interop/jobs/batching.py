@@ -6,7 +6,6 @@ makes a task safe to run again after its worker has died.
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -18,7 +17,7 @@ from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FitsError, FitsWarning, TransportError, UsageError, os_errors
 from fitsstream.core.limits import Limits
 from fitsstream.interop.jobs.executors import on_cluster, on_processes
-from fitsstream.interop.jobs.planning import is_made, listed, outputs, remove_unfinished
+from fitsstream.interop.jobs.planning import folders, is_made, listed, outputs, remove_unfinished
 from fitsstream.pipeline.file_lists import require_present
 from fitsstream.pipeline.folder import Folder
 from fitsstream.pipeline.pipeline import read
@@ -70,12 +69,12 @@ def batch(
     """
     if workers is not None and (workers < 1 or scheduler is not None):
         raise UsageError("give either a number of workers, 1 or more, or a scheduler")
-    stages, given, folder = stages or Stage(), listed(sources), os.fspath(folder)
+    stages, given, folder = stages or Stage(), listed(sources, os.fspath(folder)), os.fspath(folder)
     folder = folder.rstrip("/") if scheme_of(folder) else os.path.abspath(folder)
     # Then the names are known only once a source has been read.
     filling = name is not None or any(step.name == "split" for step in stages._steps)
     plan = _Resumed(folder, name, overwrite) if filling else None
-    pairs = [(source, folder) for source in given] if filling else outputs(given, folder)
+    pairs = folders(given, folder, name is None) if filling else outputs(given, folder)
     if not scheme_of(folder):
         with os_errors("create the folder", folder):
             os.makedirs(folder, exist_ok=True)
@@ -131,6 +130,7 @@ class _Resumed(Folder):
 
     def __init__(self, path: str, name: str | None, overwrite: bool) -> None:
         super().__init__(path, name=name)
+        self.name = name
         self.written: dict[str, bool] = {}
         self._overwrite = overwrite
 
@@ -148,7 +148,8 @@ def _convert(
     pair: tuple[str, str],
 ) -> tuple[Outcome, list[str]]:
     """What became of a source, and the names that its outputs got from a `plan`."""
-    (source, output), plan = pair, copy.deepcopy(plan)
+    source, output = pair
+    plan = plan and _Resumed(output, plan.name, overwrite)
     try:
         # A worker may have died between writing the file and reporting; then only that is due.
         sink = plan or (os.devnull if not overwrite and is_made(output) else output)
@@ -158,6 +159,11 @@ def _convert(
         report = (read(source, **options) | stages).run(sink, overwrite=overwrite)
     except Exception as error:  # one of the user's own may not pickle
         told = in_one_line(error) or FitsError(repr(error))
+        if plan and told.source in plan.written and told.message.startswith("the file exists"):
+            # It did not when the name was chosen, so another worker has taken it.
+            told = TransportError(
+                f"{source} and another source both get this name", source=told.source
+            )
         return Outcome(source, output, "failed", error=told.locate(source=source)), []
     paths = [] if plan is None else [*plan.written]
     done = report.files and (plan is None or any(plan.written.values()))

@@ -10,12 +10,12 @@ from contextlib import suppress
 from typing import Any
 
 from fitsstream.core.errors import UsageError
-from fitsstream.pipeline.file_lists import NoFiles, files_of, matches
+from fitsstream.pipeline.file_lists import NoFiles, files_of, is_output, matches
 from fitsstream.transports.endpoints import scheme_of
 from fitsstream.transports.files import unfinished_stem
 
 
-def listed(sources: str | Iterable[str | os.PathLike[str]]) -> dict[str, str]:
+def listed(sources: str | Iterable[str | os.PathLike[str]], folder: str) -> dict[str, str]:
     """Each source by a path that means the same in any process, with the name that it was given."""
     alone = isinstance(sources, str | os.PathLike)
     given: Iterable[Any] = [sources] if alone else sources
@@ -27,7 +27,7 @@ def listed(sources: str | Iterable[str | os.PathLike[str]]) -> dict[str, str]:
             raise UsageError(f"{pattern} names no files ({error})") from None
         if files is None and alone and not os.path.isfile(pattern):
             files = _matching(pattern)
-        found += files or [pattern]
+        found += [each for each in files or [pattern] if not is_output(each, [folder])]
     return {each if scheme_of(each) else os.path.abspath(each): each for each in found}
 
 
@@ -58,6 +58,14 @@ def outputs(sources: dict[str, str], folder: str) -> list[tuple[str, str]]:
         if os.path.realpath(first) == os.path.realpath(f"{folder}/{name}"):
             raise UsageError(f"{first} would be its own output; choose another folder")
     return [(first, f"{folder}/{name}") for name, (first,) in by_name.items()]
+
+
+def folders(sources: dict[str, str], folder: str, nested: bool) -> list[tuple[str, str]]:
+    """Each source with the folder for its outputs: if `nested`, by its path from a named folder."""
+    inner = {
+        key: os.path.dirname(getattr(each, "within", None) or "") for key, each in sources.items()
+    }
+    return [(key, f"{folder}/{each}" if nested and each else folder) for key, each in inner.items()]
 
 
 def is_made(output: str) -> bool:
