@@ -26,6 +26,9 @@ COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})
 COMMENTARY_WIDTH = 72
 
 _PLAIN_KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
+_EARLY_EQUALS = rb" *([\w-]+) *=(?= )"  # before column 9, where astropy too reads a value
+_NEVER_VALUED = COMMENTARY | {"END"}
+_RECORD_VALUE = r" *([A-Za-z_]\w*(?:\.\w+)*) *: *([+-]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][+-]?\d+)?)"
 
 
 def normal_keyword(keyword: str) -> str:
@@ -80,8 +83,11 @@ class Card:
         self._start = 0  # where the value field starts; 0 for a card that has none
         if name == "HIERARCH" and (equals := raw.find(b"=", 9, CARD)) > 0:
             name, self._start = normal_keyword(_decode(raw[8:equals]).strip()), equals + 1
-        elif raw[8] == ord("=") and name not in COMMENTARY:
-            self._start = 10 if raw[9] == ord(" ") else 9
+        elif raw[8] == ord("=") and name.lstrip(" ") not in COMMENTARY:
+            self._start, name = 10 if raw[9] == ord(" ") else 9, name.lstrip(" ")
+        elif "=" in name and (early := re.match(_EARLY_EQUALS, raw)):
+            if (word := early[1].decode().upper()) not in _NEVER_VALUED:
+                name, self._start = word, early.end()
         self._keyword = name
 
     def _parsed(self) -> Field:
@@ -156,6 +162,26 @@ def value_quirk(card: Card) -> str:
     if card._start == 9 and card.to_bytes()[:8] != b"HIERARCH":
         return "value-indicator"
     return card._parsed().quirk
+
+
+def record_of(card: Card) -> tuple[str, float] | None:
+    """The field and number of a record-valued card, such as `DP1 = 'AXIS.1: 2'`.
+
+    The distortion paper gives a keyword one such card for each field.
+    """
+    if card.is_commentary or not isinstance(card.value, str):
+        return None
+    match = re.fullmatch(_RECORD_VALUE, card.value, re.ASCII)
+    return (match[1].upper(), float(match[2].upper().replace("D", "E"))) if match else None
+
+
+def renamed(card: Card, keyword: str) -> Card:
+    """The card under a keyword of up to eight characters, with its value spelt as it was."""
+    raw = card.to_bytes()
+    if 0 < card._start < 9:
+        first = keyword.ljust(8).encode() + raw[card._start - 1 : CARD]
+        return Card.from_bytes(first[:CARD] + raw[CARD:])
+    return Card.from_bytes(keyword.ljust(8).encode() + raw[8:])
 
 
 def read_card(raw: bytes, start: int) -> Card:

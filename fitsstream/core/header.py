@@ -18,6 +18,7 @@ from fitsstream.core.card import (
     Card,
     normal_keyword,
     read_card,
+    record_of,
 )
 from fitsstream.core.conversions import convert
 
@@ -26,6 +27,7 @@ RECORD = 2880
 # Matches up to the END card. Some writers follow END with NULs instead of blanks.
 BEFORE_END = re.compile(rb"(?:(?!END[ \0]{5}).{80})*+", re.DOTALL)
 
+_FLUSH_LEFT = rb"(?s)(?:[^ ].{7}| {8})*+"  # keyword columns, of which none is indented
 _SEARCHED_BYTES = 10 * RECORD  # a longer header gets an index, or many look-ups would be quadratic
 
 
@@ -49,7 +51,7 @@ class Header:
     astropy's Header.
     """
 
-    __slots__ = ("_cards", "_end", "_index", "_names", "_raw")
+    __slots__ = ("_cards", "_end", "_index", "_last", "_names", "_raw")
 
     def __init__(
         self, cards: Iterable[Card | tuple[Any, ...]] | Mapping[str, Any] | Header = ()
@@ -59,6 +61,7 @@ class Header:
         self._names: bytes | None = None
         self._cards: list[Card] | None = []
         self._index: dict[str, int] | None = None
+        self._last: dict[str, int] | None = None  # as `_index`, but of each keyword's last card
         if hasattr(cards, "tostring"):  # astropy's, which as a mapping would lose its comments
             cards = Header.from_bytes(cards.tostring().encode("latin-1"))
         if isinstance(cards, Header):
@@ -143,15 +146,15 @@ class Header:
     ) -> None:
         """Give a keyword this value, keeping its place, and its comment unless one is given.
 
-        A new card goes at the end, or behind the card `after`. COMMENT and HISTORY always add
-        cards, as many as the text needs.
+        A new card goes at the end, or behind the card `after`. Every copy of a repeated keyword
+        gets the value. COMMENT and HISTORY always add cards, as many as the text needs.
         """
         name = normal_keyword(keyword)
-        position = None if name in COMMENTARY else self._positions().get(name)
-        if position is not None:
+        if name not in COMMENTARY and (copies := self._copies(name, value)):
             cards = self._edit()
-            kept = _ascii_only(cards[position].comment) if comment is None else comment
-            cards[position] = Card(keyword, value, kept)
+            for at in copies:
+                kept = _ascii_only(cards[at].comment) if comment is None else comment
+                cards[at] = Card(keyword, value, kept)
             return
         values = _commentary_lines(value) if name in COMMENTARY else [value]
         new = [Card(keyword, each, comment or "") for each in values]
@@ -173,11 +176,13 @@ class Header:
         cards = self._edit()
         if self._index is not None:
             self._index.setdefault(card.keyword, len(cards))
+        if self._last is not None:
+            self._last[card.keyword] = len(cards)
         cards.append(card)
 
     def insert(self, position: int, card: Card) -> None:
         self._edit().insert(position, card)
-        self._index = None
+        self._index = self._last = None
 
     def remove(self, unwanted: Callable[[Card], object]) -> int:
         """Remove the cards for which `unwanted` is true, and count them."""
@@ -185,7 +190,7 @@ class Header:
         count = len(self._list()) - len(kept)
         if count:
             self._edit()[:] = kept
-            self._index = None
+            self._index = self._last = None
         return count
 
     def __delitem__(self, keyword: str) -> None:
@@ -225,14 +230,32 @@ class Header:
             self._index = {cards[at].keyword: at for at in reversed(range(len(cards)))}
         return self._index
 
+    def _copies(self, name: str, value: object) -> list[int]:
+        """The positions of the cards that a new value replaces."""
+        if (first := self._positions().get(name)) is None:
+            return []
+        if name == "CHECKSUM":  # it balances the sum of all other cards, its copies among them
+            return [first]
+        cards = self._list()
+        if self._last is None:
+            self._last = {card.keyword: at for at, card in enumerate(cards)}
+        found = [at for at in range(first, self._last[name] + 1) if cards[at].keyword == name]
+        if len(found) > 1 and (record := record_of(Card(name, value))):
+            fields = {at: old[0] for at in found if (old := record_of(cards[at]))}
+            if len(set(fields.values())) > 1:  # each field is a keyword of its own
+                return [at for at, field in fields.items() if field == record[0]]
+        return found
+
     def _find(self, name: str) -> Card | None:
         if self._cards is None and self._end <= _SEARCHED_BYTES and name != "CONTINUE":
             raw = self.to_bytes()
             if self._names is None:
                 # Ten 8-byte words make a card, and the first is its keyword.
                 words = memoryview(raw).cast("Q")[: self._end // 8 : 10]
-                self._names = words.tobytes().upper().replace(b"\0", b" ")
-            if len(name) <= 8 and name.isascii():
+                names = words.tobytes().upper().replace(b"\0", b" ")
+                indented = b" " in names[::8] and not re.fullmatch(_FLUSH_LEFT, names)
+                self._names = b"" if indented or b"=" in names else names
+            if self._names and len(name) <= 8 and name.isascii():
                 word = name.encode().ljust(8)
                 at = self._names.find(word)
                 while at > 0 and at % 8:
@@ -247,7 +270,7 @@ def framed_header(raw: bytes, end: int) -> Header:
     """A header over whole records whose END card is known to start at `end`."""
     header = Header.__new__(Header)
     header._raw, header._end = raw, end
-    header._names = header._cards = header._index = None
+    header._names = header._cards = header._index = header._last = None
     return header
 
 

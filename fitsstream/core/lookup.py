@@ -13,7 +13,8 @@ def number(header: Header, keyword: str) -> int | float | None:
     value = header.get(keyword)
     if isinstance(value, str):
         try:
-            value = int(value) if value.strip().lstrip("+-").isdigit() else float(value)
+            whole = value.strip().lstrip("+-").isdigit()
+            value = int(value) if whole else float(value.upper().replace("D", "E"))
         except ValueError:
             return None
         if abs(value) > sys.float_info.max:  # a continued string has room for any number of digits

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import filterfalse
 
-from fitsstream.core.card import CARD, COMMENTARY, Card, value_quirk
+from fitsstream.core.card import CARD, COMMENTARY, Card, record_of, value_quirk
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind, Layout, mandatory_keywords
 from fitsstream.core.lookup import integer, text
@@ -142,8 +142,18 @@ def _cards(records: list[bytes]) -> _Quirks:
     if len(set(names)) < len(names):
         valued = Counter([record[:8] for record in records if record[8:9] == b"="])
         repeated = [name.decode("latin-1").strip() for name, n in valued.items() if n > 1]
+        repeated = _without_records(repeated, records) if repeated else repeated
         repeated += [name for name, n in Counter(long_names).items() if n > 1]
         yield from (("duplicate-keyword", key, key) for key in repeated if key not in COMMENTARY)
+
+
+def _without_records(repeated: list[str], records: list[bytes]) -> list[str]:
+    """The keywords, but for those that have a record-valued card for each of several fields."""
+    fields: dict[str, list[str | None]] = {keyword: [] for keyword in repeated}
+    for record in records:
+        if (found := fields.get(record[:8].decode("latin-1").strip())) is not None:
+            found.append(field[0] if (field := record_of(Card.from_bytes(record))) else None)
+    return [key for key, found in fields.items() if None in found or len(set(found)) < len(found)]
 
 
 def _columns(header: Header, layout: Layout) -> _Quirks:

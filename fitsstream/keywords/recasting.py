@@ -57,12 +57,28 @@ def _recast(header: Header, first: Card, after_axes: list[Card]) -> Header:
 def as_primary(image: Header, parent: Header | None = None) -> Header:
     """An image extension's header as a primary's, with what it inherited from `parent`."""
     header = _recast(image, SIMPLE, [EXTEND])
-    if parent is not None and image.get("INHERIT") is True:
-        for card in parent.cards:
-            own = is_structural(card.keyword) or re.fullmatch(_NOT_INHERITED, card.keyword)
-            if not (own or card.is_commentary or card.keyword in header):
-                header.append(card)
+    for card in inherited(image, parent):
+        header.append(card)
     return header
+
+
+def inherited(extension: Header, parent: Header | None) -> list[Card]:
+    """The cards of the primary header that INHERIT = T gives to an extension (appendix K of 4.0)."""
+    if parent is None or extension.get("INHERIT") is not True:
+        return []
+    own = set(extension)
+    return [
+        card
+        for card in parent.cards
+        if not (card.is_commentary or card.keyword in own or is_structural(card.keyword))
+        and not re.fullmatch(_NOT_INHERITED, card.keyword)
+    ]
+
+
+def with_inherited(extension: Header, parent: Header | None) -> Header:
+    """A header to look keywords up in: the extension's own cards, then those that it inherits."""
+    cards = inherited(extension, parent)
+    return Header([*extension.cards, *cards]) if cards else extension
 
 
 def as_extension(image: Header) -> Header:

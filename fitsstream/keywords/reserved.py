@@ -1,10 +1,10 @@
-"""The keywords that the standard reserves: the type of each, and the HDUs that may have it."""
+"""The type of each keyword that has one, and the HDUs that may have those that are reserved."""
 
 from __future__ import annotations
 
 import re
 from enum import Flag, StrEnum, auto
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from fitsstream.core.layout import Kind, Layout
@@ -29,7 +29,7 @@ _PYTHON_TYPES: dict[Type, tuple[type, ...]] = {
 }
 
 
-class Role(Flag):
+class Place(Flag):
     PRIMARY_ARRAY = auto()
     RANDOM_GROUPS = auto()
     IMAGE_EXTENSION = auto()
@@ -38,33 +38,33 @@ class Role(Flag):
     OTHER_EXTENSION = auto()
 
     @classmethod
-    def of(cls, layout: Layout) -> Role:
+    def of(cls, layout: Layout) -> Place:
         if layout.kind is Kind.IMAGE:
             return cls.PRIMARY_ARRAY if layout.xtension is None else cls.IMAGE_EXTENSION
-        return _ROLES[layout.kind]
+        return _PLACES[layout.kind]
 
 
-_ROLES = {
-    Kind.GROUPS: Role.RANDOM_GROUPS,
-    Kind.TABLE: Role.ASCII_TABLE,
-    Kind.BINTABLE: Role.BINARY_TABLE,
-    Kind.OTHER: Role.OTHER_EXTENSION,
+_PLACES = {
+    Kind.GROUPS: Place.RANDOM_GROUPS,
+    Kind.TABLE: Place.ASCII_TABLE,
+    Kind.BINTABLE: Place.BINARY_TABLE,
+    Kind.OTHER: Place.OTHER_EXTENSION,
 }
-_ANY = ~Role(0)
-_PRIMARY = Role.PRIMARY_ARRAY | Role.RANDOM_GROUPS
+_ANY = ~Place(0)
+_PRIMARY = Place.PRIMARY_ARRAY | Place.RANDOM_GROUPS
 # An extension of another type may borrow any keyword that describes data (section 4.4.2.5).
-_GROUPS = Role.RANDOM_GROUPS | Role.OTHER_EXTENSION
-_ASCII = Role.ASCII_TABLE | Role.OTHER_EXTENSION
-_BINARY = Role.BINARY_TABLE | Role.OTHER_EXTENSION
+_GROUPS = Place.RANDOM_GROUPS | Place.OTHER_EXTENSION
+_ASCII = Place.ASCII_TABLE | Place.OTHER_EXTENSION
+_BINARY = Place.BINARY_TABLE | Place.OTHER_EXTENSION
 _TABLES = _ASCII | _BINARY
-_ARRAYS = _PRIMARY | Role.IMAGE_EXTENSION | Role.OTHER_EXTENSION
+_ARRAYS = _PRIMARY | Place.IMAGE_EXTENSION | Place.OTHER_EXTENSION
 
 
 class Reserved(NamedTuple):
     pattern: str
     """A regular expression, with the indexes of `_INDEXES` in braces."""
     type: Type
-    roles: Role
+    places: Place
     section: str
 
     def type_in(self, layout: Layout) -> Type:
@@ -89,7 +89,7 @@ _TABLE = [
     Reserved("SIMPLE", _LOGICAL, _PRIMARY, "4.4.1.1"),
     Reserved("BITPIX|NAXIS{axis}?", _INTEGER, _ANY, "4.4.1.1"),
     Reserved("XTENSION", _TEXT, ~_PRIMARY, "4.4.1.2"),
-    Reserved("PCOUNT|GCOUNT", _INTEGER, ~Role.PRIMARY_ARRAY, "4.4.1.2"),
+    Reserved("PCOUNT|GCOUNT", _INTEGER, ~Place.PRIMARY_ARRAY, "4.4.1.2"),
     Reserved("EXTEND|BLOCKED", _LOGICAL, _PRIMARY, "4.4.2.1"),
     Reserved("DATE|ORIGIN", _TEXT, _ANY, "4.4.2.1"),
     Reserved("DATE-OBS|TELESCOP|INSTRUME|OBSERVER|OBJECT", _TEXT, _ANY, "4.4.2.2"),
@@ -137,13 +137,39 @@ _TABLE = [
     Reserved("[1-9]P?V{n}_{m}{a}", _REAL, _BINARY, "8.2"),
     Reserved("[1-9]P?S{n}_{m}{a}", _TEXT, _BINARY, "8.2"),
 ]
-_COMPILED = [(re.compile(row.pattern.format_map(_INDEXES), re.ASCII), row) for row in _TABLE]
+# Later standards and conventions give these a type. A file that differs still conforms to 3.0.
+_BY_CONVENTION = {
+    _TEXT: r"DATE.*|HDUNAME|CREATOR|FILTER|TIMESYS|TIMEUNIT|HDUCLAS[S\d]|CCDSUM|BAYERPAT|ROWORDER"
+    r"|(?:DATA|BIAS|TRIM|CCD|DET|AMP)SEC",
+    _LOGICAL: r"INHERIT",
+    _INTEGER: r"[XY]BINNING|[XY]BAYROFF|[XY]ORGSUBF|[AB]P?_ORDER",
+    _REAL: r"T[LD]M(?:IN|AX)\d+|LTV\d|LTM\d_\d|[AB]P?_\d+_\d+|ALTRPIX|ALTRVAL|[XY]PIXSZ"
+    r"|MJDREF[IF]?|MJD-(?:BEG|END)|TIMEZERO|TIMEOFFS",
+}
+
+
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern.format_map(_INDEXES), re.ASCII)
+
+
+def _match(pattern: str, keyword: str) -> re.Match[str] | None:
+    """A pattern spells out a keyword's first two letters, so most need not even be compiled."""
+    possible = all(each in pattern or each.isdigit() for each in keyword[:2])
+    return _compiled(pattern).fullmatch(keyword) if possible else None
 
 
 @lru_cache(4096)
 def reserved(keyword: str) -> tuple[Reserved, dict[str, str]] | None:
     """The row that reserves a keyword, and the indexes in the keyword as they are spelt."""
-    for pattern, row in _COMPILED:
-        if match := pattern.fullmatch(keyword):
+    for row in _TABLE:
+        if match := _match(row.pattern, keyword):
             return row, {name: part for name, part in match.groupdict().items() if part}
     return None
+
+
+def type_of(keyword: str) -> Type | None:
+    """The type that the standard or a convention gives to a keyword."""
+    if known := reserved(keyword):
+        return known[0].type
+    return next((kind for kind, each in _BY_CONVENTION.items() if _match(each, keyword)), None)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, TypeAlias
 
 from fitsstream.core.header import Header
+from fitsstream.core.lookup import number
 
 Warn: TypeAlias = Callable[[str, str], object]
 """Takes a warning's code and its message."""
@@ -28,10 +32,55 @@ class Edit:
         self.header = header.copy()
         self.removed: dict[str, list[str]] = {}
 
+    @cached_property
+    def _keywords(self) -> dict[str, None]:
+        return dict.fromkeys(card.keyword for card in self.before.cards if not card.is_commentary)
+
+    @cached_property
+    def _listing(self) -> str:
+        return "\n".join(key for key in self._keywords if len(key) <= 8 and key.isprintable())
+
+    def among(self, keywords: Iterable[str]) -> list[str]:
+        """Those that the header had."""
+        return [each for each in keywords if each in self._keywords]
+
+    def matching(self, pattern: str, starts: str = "") -> list[re.Match[str]]:
+        """The keywords of this form that the header had.
+
+        `starts` lists, with blanks between, the ways in which they can begin. It spares start-up
+        the compiling of patterns for conventions that a header does not use.
+        """
+        lines = "\n" + self._listing
+        if starts and not any(f"\n{each}" in lines for each in starts.split()):
+            return []
+        return list(re.finditer(f"^(?:{pattern})$", lines, re.MULTILINE | re.ASCII))
+
+    def number(self, keyword: str, default: float) -> float:
+        """The value that a keyword had, quoted or not."""
+        value = number(self.before, keyword)
+        return default if value is None else value
+
+    def put(self, keyword: str, value: float | str) -> None:
+        """Set every copy of a keyword. A card that is right already keeps its spelling."""
+        if isinstance(value, float) and not math.isfinite(value):
+            self.give_up("too large for a card", keyword)
+        elif self.header.get(keyword) != value:
+            self.header[keyword] = value
+
+    def scale(self, keyword: str, factor: float, default: float | None = None) -> None:
+        """Multiply a keyword that is a number; or, if it is absent, any `default`."""
+        value = number(self.before, keyword)
+        value = default if value is None else value
+        if factor != 1 and value is not None:
+            product = float(value) * factor
+            whole = type(self.before.get(keyword)) is int and product.is_integer()
+            self.put(keyword, int(product) if whole and abs(product) < 2**53 else product + 0.0)
+
     def give_up(self, reason: str, *keywords: str) -> None:
         """Remove those that are present, and have a warning name them."""
         if present := [each for each in dict.fromkeys(keywords) if each in self.header]:
-            self.header.remove(lambda card: card.keyword in present)
+            unwanted = set(present)
+            self.header.remove(lambda card: card.keyword in unwanted)
             self.removed.setdefault(reason, []).extend(present)
 
 

@@ -1,27 +1,24 @@
-"""Keeping world coordinates true when pixels are cut, thinned, flipped or binned (section 8).
-
-Each of those maps a new pixel number linearly to an old one, axis by axis:
-
-    old = first + step * (new - 1)
-"""
+"""The world coordinates of an image (section 8), on a new pixel grid."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
 
-from fitsstream.core.card import Card
-from fitsstream.core.errors import MisfitError
 from fitsstream.core.header import Header
-from fitsstream.core.lookup import number
+from fitsstream.core.lookup import integer, text
+from fitsstream.keywords.changes import GridChange
+from fitsstream.keywords.rules import Edit, Rule
 
-_OF_AN_AXIS = r"(?:CTYPE|CRVAL|CDELT|CRPIX|CROTA|(?:PC|CD)\d\d?_)\d\d?([A-Z]?)"
-_MATRIX = r"(PC|CD)(?:(\d\d?)_(\d\d?)([A-Z]?)|0(\d\d)0(\d\d))"  # the latter is from a 1996 draft
-_SIP = r"([AB])P?_(?:(\d\d?)_(\d\d?)|DMAX)"
-_OF_A_PLATE = r"(?:CNPIX|PPO|AMD[XY])\d+|[XY]PIXELSZ|PLTRA[HMS]|PLTDEC[DMS]"
-_UNFOLLOWED = r"(?:CPDIS|CQDIS|D2IMDIS|CNPIX)\d[A-Z]?|D2IMEXT|AXISCORR"
+OF_AN_AXIS = (
+    r"(CTYPE|CUNIT|CRVAL|CDELT|CRPIX|CROTA|CNAME|CRDER|CSYER|CZPHS|CPERI|P[VS](?=\d+_))"
+    r"(\d\d?)((?:_\d\d?)?)([A-Z]?)"
+)
+MATRIX = r"(PC|CD)(?:(\d\d?)_(\d\d?)([A-Z]?)|0(\d\d)0(\d\d))"  # the latter is from a 1996 draft
+OF_A_DESCRIPTION = r"(?:WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?"
+SIP = r"([AB])P?_(?:(\d\d?)_(\d\d?)|DMAX|ORDER)"
+_OF_A_FRAME = r"(?:RADESYS|EQUINOX|SPECSYS|RESTFRQ|RESTWAV)[A-Z]?|RADECSYS|EPOCH|RESTFREQ"
+_SPECTRAL = ("FREQ", "ENER", "WAV", "AWAV", "LAMBDA", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "BETA")
 
 # Table 22: the pixel-list and in-cell forms of each image keyword, primary and alternate.
 TABLE_FORMS = {
@@ -35,125 +32,90 @@ TABLE_FORMS = {
     "CRDER": ("CRD", "CRD"),
     "CSYER": ("CSY", "CSY"),
 }
-_OF_A_DESCRIPTION = {
-    "LONP": "LONPOLE",
-    "LATP": "LATPOLE",
-    "EQUI": "EQUINOX",
-    "RADE": "RADESYS",
-    "TWCS": "WCSNAME",
-    "WCS": "WCSNAME",
-    "RFRQ": "RESTFRQ",
-    "RWAV": "RESTWAV",
-    "SPEC": "SPECSYS",
-}
 
 
-class Sampling(NamedTuple):
-    first: float = 1
-    step: float = 1
+def is_wcs(keyword: str) -> bool:
+    """Whether it is one of the standard's keywords for the coordinates of an image, or of SIP."""
+    forms = OF_AN_AXIS, MATRIX, OF_A_DESCRIPTION, _OF_A_FRAME, SIP
+    return any(re.fullmatch(form, keyword, re.ASCII) for form in forms)
 
 
-def _number(header: Header, keyword: str, default: float) -> float:
-    value = number(header, keyword)
-    return default if value is None else value
+def element(match: re.Match[str]) -> tuple[str, int, int, str]:
+    """PC or CD, the world axis, the pixel axis and the alternate's letter, of a `MATRIX`."""
+    return match[1], int(match[2] or match[5]), int(match[3] or match[6]), match[4] or ""
 
 
-def _scale(header: Header, keyword: str, factor: float, default: float | None = None) -> None:
-    value = number(header, keyword)
-    value = default if value is None else value
-    if factor != 1 and value is not None:
-        header[keyword] = float(value * factor)
+def axis_of_type(header: Header, *starts: str) -> int | None:
+    """The first axis whose CTYPE starts in one of these ways."""
+    named = (n for n in range(1, 10) if text(header, f"CTYPE{n}").upper().startswith(starts))
+    return next(named, None)
 
 
-def checked(header: Header) -> Header:
-    """A copy that is safe to give to wcslib, which trusts the types and sizes that it is given."""
-    header = header.copy()
-    header.remove(lambda card: card.keyword == "CONTINUE")  # one that continues nothing
-    for card in header.cards:
-        keyword, value = card.keyword, card.value
-        if re.fullmatch(r"CTYPE\d+[A-Z]?|PLTDECSN|PLATEID", keyword):
-            sound, expected = isinstance(value, str), "text"
-        elif re.fullmatch(_OF_A_PLATE, keyword):  # wcslib crashes on anything else
-            sound, expected = type(value) in (int, float) and math.isfinite(value), "a number"
-        elif re.fullmatch(r"WCSAXES[A-Z]?|[AB]P?_ORDER", keyword):
-            sound, expected = type(value) is int and 0 <= value <= 99, "0 to 99"
-        else:
-            continue
-        if not sound:
-            raise MisfitError(f"its {keyword} is {value!r}, expected {expected}")
-    # astropy applies SIP even without the suffix, but says so on standard output, amid the data.
-    for keyword in ("CTYPE1", "CTYPE2") if "A_ORDER" in header else ():
-        if keyword in header and not header[keyword].endswith("-SIP"):
-            header[keyword] += "-SIP"
-    return header
+def spectral_axis(header: Header) -> int | None:
+    found = axis_of_type(header, *_SPECTRAL) or integer(header, "DISPAXIS")
+    return found or (1 if header.get("NAXIS") == 1 else None)
 
 
-def resample(header: Header, axes: Sequence[Sampling]) -> list[str]:
-    """Update the header in place. Gives the keywords of distortions that could not follow."""
-    if all(axis == Sampling() for axis in axes):
-        return []
+def displacement(edit: Edit, dx: float, dy: float) -> tuple[float, float] | None:
+    """How far a move in old pixels goes on the first two world axes, in their linear part."""
+    matrix = {element(m): edit.number(m[0], 0) for m in edit.matching(MATRIX, "PC CD")}
+    roots = {root for root, _, _, letter in matrix if not letter}
 
-    def step(axis: int | str) -> float:
-        return axes[int(axis) - 1].step if 1 <= int(axis) <= len(axes) else 1
+    def row(root: str, i: int, diagonal: float) -> float:
+        x, y = (matrix.get((root, i, j, ""), diagonal * (i == j)) for j in (1, 2))
+        return x * dx + y * dy
 
-    keywords = list(dict.fromkeys(header))
-    with_cd: dict[str, set[int]] = {}  # the pixel axes that each description's CD matrix has
-    for keyword in keywords:
-        if match := re.fullmatch(_MATRIX, keyword):
-            i, j = match[2] or match[5], match[3] or match[6]
-            # CDELTi takes its own axis's step below, so PCi_j takes only the ratio.
-            _scale(header, keyword, step(j) if match[1] == "CD" else step(j) / step(i))
-            if match[1] == "CD":
-                with_cd.setdefault(match[4] or "", set()).add(int(j))
-        elif match := re.fullmatch(_SIP, keyword):
-            own = step(1 if match[1] == "A" else 2)
-            steps = [float(step(1))] * int(match[2] or 0) + [float(step(2))] * int(match[3] or 0)
-            _scale(header, keyword, math.prod(steps) / own if match[2] else 1 / abs(own))
-        elif match := re.fullmatch(r"LTM(\d)_\d", keyword):
-            _scale(header, keyword, 1 / step(match[1]))
-
-    letters = {match[1] for key in keywords if (match := re.fullmatch(_OF_AN_AXIS, key))}
-    iraf = any(keyword.startswith(("LTV", "LTM")) for keyword in keywords)
-    for j, axis in enumerate(axes[:99], 1):
-        if axis == Sampling():
-            continue
-        for a in sorted(letters):
-            header[f"CRPIX{j}{a}"] = (
-                _number(header, f"CRPIX{j}{a}", 0) - axis.first
-            ) / axis.step + 1
-            _scale(header, f"CDELT{j}{a}", axis.step, default=None if a in with_cd else 1)
-            if a in with_cd and j not in with_cd[a]:
-                _scale(header, f"CD{j}_{j}{a}", axis.step, default=1)
-        if iraf:
-            header[f"LTV{j}"] = (_number(header, f"LTV{j}", 0) - axis.first) / axis.step + 1
-            if f"LTM{j}_{j}" not in keywords:
-                _scale(header, f"LTM{j}_{j}", 1 / axis.step, default=1)
-        if axis.step == 1 and f"CNPIX{j}" in keywords:  # a Digitized Sky Survey plate solution
-            header[f"CNPIX{j}"] = _number(header, f"CNPIX{j}", 0) + int(axis.first) - 1
-    thinned = any(axis.step != 1 for axis in axes)
-    stale = [keyword for keyword in keywords if re.fullmatch(_UNFOLLOWED, keyword)]
-    return [keyword for keyword in stale if thinned or not keyword.startswith("CNPIX")]
+    if roots == {"CD"}:
+        return row("CD", 1, 0), row("CD", 2, 0)
+    if not roots and len(edit.among(("CDELT1", "CDELT2"))) < 2:
+        return None
+    x, y = edit.number("CDELT1", 1) * row("PC", 1, 1), edit.number("CDELT2", 1) * row("PC", 2, 1)
+    angle = 0 if roots else math.radians(edit.number("CROTA2", edit.number("CROTA", 0)))
+    return x * math.cos(angle) - y * math.sin(angle), x * math.sin(angle) + y * math.cos(angle)
 
 
-def pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
-    """The image keywords of the WCS that these columns of a table have, as its axes in order."""
-    axis = {str(column): i for i, column in enumerate(columns, 1)}
-    roots = {f"T{form}": root for root, forms in TABLE_FORMS.items() for form in forms}
-    cards: dict[str, Card] = {}
-    for card in header.cards:
-        match = re.fullmatch(r"([A-Z]+)(\d+)(?:_(\d+))?([A-Z]?)", card.keyword)
-        if match is None or match[2] not in axis:
-            continue
-        root, i, other, a = match[1], axis[match[2]], match[3], match[4]
-        if other is None and root in roots:
-            keyword = f"{roots[root]}{i}{a}"
-        elif other is None and root in _OF_A_DESCRIPTION:
-            keyword = _OF_A_DESCRIPTION[root] + a
-        elif root in ("TPC", "TP", "TCD", "TC") and other in axis:
-            keyword = f"{'PC' if root[1] == 'P' else 'CD'}{i}_{axis[other]}{a}"
-        elif root in ("TPV", "TV", "TPS", "TS") and other is not None:
-            keyword = f"P{root[-1]}{i}_{other}{a}"
-        else:
-            continue
-        cards.setdefault(keyword, Card.from_bytes(keyword.ljust(8).encode() + card.to_bytes()[8:]))
-    return list(cards.values())
+def resample(edit: Edit, change: GridChange) -> None:
+    """Give each new pixel the coordinates of its place among the old."""
+    moved = [(j, axis) for j, axis in enumerate(change.axes[:99], 1) if axis.moves]
+    if not moved:
+        return
+    matrices: dict[str, dict[str, tuple[str, int, int]]] = {}
+    for match in edit.matching(OF_AN_AXIS, "C"):
+        if match[1] in ("CTYPE", "CRVAL", "CDELT", "CRPIX", "CROTA"):
+            matrices.setdefault(match[4], {})
+    for match in edit.matching(MATRIX, "PC CD"):
+        root, i, j, letter = element(match)
+        matrices.setdefault(letter, {})[match[0]] = root, i, j
+    sequent = {match[1] for match in edit.matching(r"CQDIS\d\d?([A-Z]?)", "CQDIS")}
+
+    for a, matrix in sorted(matrices.items()):
+        has_cd = {root for root, _, _ in matrix.values()} == {"CD"}  # wcslib prefers PC
+        # A sequent distortion comes between PCi_j and CDELTi, so there PCi_j takes the whole step.
+        in_pc = a in sequent and not has_cd
+        for keyword, (root, i, j) in matrix.items():
+            shared = change.axis(i).step if root == "PC" and not in_pc else 1
+            edit.scale(keyword, change.axis(j).step / shared)
+        for j, axis in moved:
+            if j > edit.number(f"WCSAXES{a}", 99):
+                continue
+            edit.put(f"CRPIX{j}{a}", axis.new(edit.number(f"CRPIX{j}{a}", 0)))
+            if in_pc and ("PC", j, j) not in matrix.values():
+                edit.scale(f"PC{j}_{j}{a}", axis.step, default=1)
+            elif not in_pc:
+                edit.scale(f"CDELT{j}{a}", axis.step, default=None if has_cd else 1)
+            used = any(k == j and edit.number(key, 0) for key, (_, _, k) in matrix.items())
+            if has_cd and not used and axis.step != 1:
+                # The matrix is for other axes. Some readers take CDELTj here, and others 1.
+                edit.put(f"CD{j}_{j}{a}", float(edit.number(f"CDELT{j}{a}", 1) * axis.step))
+
+
+RULES = (
+    Rule(
+        "World coordinates",
+        GridChange,
+        "CRPIXj, CDELTi, PCi_j, CDi_j, and their alternates A to Z",
+        "Each pixel keeps its coordinates. An axis that a CD matrix leaves out gets an element "
+        "from its CDELT",
+        resample,
+    ),
+)

@@ -10,15 +10,16 @@ from functools import partial
 
 from fitsstream.core.arguments import checked
 from fitsstream.core.card import COMMENTARY, normal_keyword
-from fitsstream.core.errors import CardError, UsageError
+from fitsstream.core.errors import CardError, StageError, UsageError
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
+from fitsstream.core.layout import Layout
 from fitsstream.core.lookup import declare_long_strings
 from fitsstream.core.values import Value, parse_field, plain_value
 from fitsstream.hdu.walk import report_missing
+from fitsstream.keywords.reserved import Type, reserved, type_of
 from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus, wildcard_match
 from fitsstream.keywords.structure import is_structural
-from fitsstream.keywords.types import OF_NUMBERS, OF_TEXT
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Stage, builtin, stage
 
@@ -35,6 +36,7 @@ def set(
     In KEY=VALUE, numbers are numbers and T, F, true and false are logicals. Anything else is
     text, as are a value in quotes, digits with a leading zero, and the value of a keyword such as
     OBJECT or FILTER. Python can also pass a mapping or keyword arguments, whose types are kept.
+    A keyword that has a type, such as EXTVER, takes no value of another.
 
     Args:
         assignments: One or more KEY=VALUE.
@@ -56,12 +58,11 @@ def set(
         raise UsageError(f"set: {error}") from None
     if not values:
         raise UsageError("set needs at least one KEY=VALUE")
-    for keyword, value in values:
+    for keyword, _ in values:
         _refuse_structural("set", keyword)
         if keyword in ("CHECKSUM", "DATASUM"):
             raise UsageError(f"set: {keyword} is computed, by the checksum stage")
-        if re.fullmatch(OF_NUMBERS, keyword) and type(value) not in (int, float):
-            raise UsageError(f"set: {keyword} must be a number, not {value!r}")
+    values = [(key, _typed(key, value, type_of(key), UsageError)) for key, value in values]
     return _edit(parse_hdus(hdu), partial(_set, values, comment))
 
 
@@ -103,6 +104,20 @@ def _refuse_structural(name: str, keyword: str) -> None:
         raise UsageError(f"{name}: {keyword} gives the HDU its structure, and cannot be edited")
 
 
+def _typed(keyword: str, value: Value, kind: Type | None, refusal: type[StageError]) -> Value:
+    """The value in its keyword's type, where nothing is lost by that."""
+    if kind is None or kind is Type.NULL or kind.admits(value):
+        return value
+    if kind is Type.TEXT and reserved(keyword) is None:
+        return value  # instruments number their filters
+    if kind is Type.TEXT and Type.REAL.admits(value):
+        return str(value)
+    if kind is Type.INTEGER and isinstance(value, float) and value.is_integer():
+        return int(value)
+    expected = Type.REAL if kind is Type.INTEGER and isinstance(value, str) else kind
+    raise refusal(f"set: {keyword} must be {expected}, not {value!r}")
+
+
 def _assignment(item: str) -> tuple[str, Value]:
     key, equals, text = item.partition("=")
     keyword, text = normal_keyword(key.strip()), text.strip()
@@ -110,11 +125,12 @@ def _assignment(item: str) -> tuple[str, Value]:
         raise UsageError(f"set: expected KEY=VALUE, found {item!r}")
     if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
         return keyword, text[1:-1]
-    if keyword in COMMENTARY or re.fullmatch(OF_TEXT, keyword):
+    if keyword in COMMENTARY or (kind := type_of(keyword)) is Type.TEXT:
         return keyword, text
     if text.lower() in ("true", "false"):
         return keyword, text.lower() == "true"
-    if not text or "/" in text or len(text) > 70 or re.fullmatch(r"0\d+", text):
+    is_label = kind not in (Type.INTEGER, Type.REAL) and re.fullmatch(r"0\d+", text)
+    if not text or "/" in text or len(text) > 70 or is_label:
         return keyword, text
     value, _, quirk = parse_field(text)
     finite = not isinstance(value, float) or math.isfinite(value)
@@ -127,6 +143,8 @@ def _assignment(item: str) -> tuple[str, Value]:
 
 def _set(values: list[tuple[str, Value]], comment: str | None, header: Header) -> None:
     for keyword, value in values:
+        if "TFIELDS" in header and (known := reserved(keyword)) and known[0].type is Type.NULL:
+            value = _typed(keyword, value, known[0].type_in(Layout.of(header)), StageError)
         header.set(keyword, value, comment)
         if len(header.card(keyword).to_bytes()) > 80:
             declare_long_strings(header)

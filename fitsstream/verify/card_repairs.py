@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 
-from fitsstream.core.card import CARD, COMMENTARY, Card, card_lines, value_quirk
+from fitsstream.core.card import CARD, COMMENTARY, Card, card_lines, renamed, value_quirk
 from fitsstream.core.errors import CardError
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
@@ -74,10 +74,13 @@ def _bytes(card: Card, layout: Layout) -> Mended | None:
     new = Card.from_bytes("".join(line.ljust(CARD) for line in lines).encode())
     if new.keyword != card.keyword and _has_meaning(new.keyword):
         return None
-    decides_data = is_structural(card.keyword) or re.fullmatch(_GIVES_VALUES, card.keyword)
-    if decides_data and str(new.value).strip() != str(card.value).strip():
+    if _decides_data(card.keyword) and str(new.value).strip() != str(card.value).strip():
         return None
     return [new], "bytes that are not printable ASCII replaced"
+
+
+def _decides_data(keyword: str) -> bool:
+    return is_structural(keyword) or re.fullmatch(_GIVES_VALUES, keyword) is not None
 
 
 def _has_meaning(keyword: str) -> bool:
@@ -93,7 +96,11 @@ def _keyword(card: Card, layout: Layout) -> Mended | None:
         return [Card.from_bytes(raw[:8].upper() + raw[8:])], "the keyword put in upper case"
     if card.is_commentary:
         return [*_comments(str(card))], "made a COMMENT"
-    if _has_meaning(card.keyword.strip()) or card.keyword.strip() in COMMENTARY:
+    if re.fullmatch(_LEGAL_NAME, card.keyword) and not _decides_data(card.keyword):
+        moved = renamed(card, card.keyword)
+        if (moved.value, moved.comment) == (card.value, card.comment):
+            return [moved], "the keyword put in columns 1 to 8"
+    if _has_meaning(card.keyword):
         return None
     # HIERARCH keeps the name, so look-ups still find it.
     return rewritten(card, card.value), "made a HIERARCH keyword"

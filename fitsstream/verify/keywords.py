@@ -9,7 +9,7 @@ from fitsstream.core.layout import BITPIX_TYPES, Kind
 from fitsstream.core.lookup import integer, text
 from fitsstream.core.values import parse_date
 from fitsstream.data.sumcheck import is_encoded
-from fitsstream.keywords.reserved import Reserved, Role
+from fitsstream.keywords.reserved import Reserved, Place
 from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.subject import Subject, is_hierarch
 from fitsstream.verify.units import unit_problem
@@ -43,12 +43,12 @@ def types(hdu: Subject) -> Faults:
 
 
 def places(hdu: Subject) -> Faults:
-    role = Role.of(hdu.layout)
+    place = Place.of(hdu.layout)
     # Section 10.1.1: a compressed image keeps the keywords that describe its pixels.
-    roles = role | Role.IMAGE_EXTENSION if hdu.holds_image else role
+    found = place | Place.IMAGE_EXTENSION if hdu.holds_image else place
     for number, card, row, _ in hdu.reserved:
-        if not roles & row.roles:
-            name = str(role.name).lower().replace("_", " ").replace("ascii", "ASCII")
+        if not found & row.places:
+            name = str(place.name).lower().replace("_", " ").replace("ascii", "ASCII")
             message = f"{card.keyword} does not belong in this {name} header"
             yield Fault("keyword-place", message, card.keyword, number, row.section)
 

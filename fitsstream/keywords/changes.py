@@ -1,0 +1,125 @@
+"""What a stage can do to an image, as the table is told of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fitsstream.keywords.rules import Change
+
+
+class Axis(NamedTuple):
+    """Where the new pixels of one axis lie among the old, both counted from 1:
+
+    old = first + step * (new - 1)
+    """
+
+    old_size: int = 1
+    size: int = 1
+    first: float = 1
+    step: float = 1
+    width: float = 1
+    """How many old pixels went into each new one."""
+
+    @classmethod
+    def taken(cls, old_size: int, span: range) -> Axis:
+        """The pixels of a range that counts from 0."""
+        return cls(old_size, len(span), span.start + 1, span.step)
+
+    @classmethod
+    def binned(cls, old_size: int, factor: int) -> Axis:
+        return cls(old_size, old_size // factor, (factor + 1) / 2, factor, factor)
+
+    def new(self, old: float) -> float:
+        return (old - self.first) / self.step + 1
+
+    def old(self, new: float) -> float:
+        return self.first + self.step * (new - 1)
+
+    @property
+    def moves(self) -> bool:
+        """Whether a pixel's number changes."""
+        return (self.first, self.step) != (1, 1)
+
+    @property
+    def changes(self) -> bool:
+        return self.moves or self.size != self.old_size
+
+    @property
+    def has_gaps(self) -> bool:
+        return abs(self.step) != self.width
+
+    @property
+    def extent(self) -> float:
+        """How many old pixels it spans."""
+        return self.size * abs(self.step)
+
+    @property
+    def drift(self) -> float:
+        """By how many old pixels its middle has moved."""
+        return self.old((self.size + 1) / 2) - (self.old_size + 1) / 2
+
+    @property
+    def is_trimmed(self) -> bool:
+        return self.extent != self.old_size or self.drift != 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValuesChange(Change):
+    title = "The values of pixels change"
+    made_by = "`pixels`, `astype`, `map_batches`, a stage of your own, and each change of grid"
+
+    line: tuple[float, float] | None = (1, 0)
+    """The factor and offset that take an old level to a new one; None if there are none."""
+    same_values: bool = False
+    """Whether the image still holds every value that it had, and no other."""
+    spared: frozenset[str] = frozenset()
+    """Keywords that the stage has itself set for the new pixels."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridChange(ValuesChange):
+    title = "The pixel grid is cut, thinned, flipped or binned, or loses an axis"
+    made_by = "`cutout`, `rebin`, and a stage of your own that gives `grid=`"
+
+    axes: tuple[Axis, ...]
+    """One for each old axis, NAXIS1 first."""
+    lost: tuple[int, ...] = ()
+    """The numbers of those, now of one pixel, that the array no longer has."""
+
+    def axis(self, number: int | str) -> Axis:
+        """Counted from 1. An axis that only the keywords have does not change."""
+        return self.axes[int(number) - 1] if 1 <= int(number) <= len(self.axes) else Axis()
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(axis.size for n, axis in enumerate(self.axes, 1) if n not in self.lost)
+
+
+def only_reorders(axes: tuple[Axis, ...]) -> bool:
+    return all(abs(axis.step) == 1 and not axis.is_trimmed for axis in axes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnknownGrid(ValuesChange):
+    title = "An image takes another shape, and the stage does not say how"
+    made_by = "a stage of your own that gives no `grid=`"
+
+    old_sizes: tuple[int, ...]
+    sizes: tuple[int, ...]
+
+
+class BinnedColumn(NamedTuple):
+    number: int
+    name: str
+    unit: str
+    axis: Axis
+    """With the column's values as the old pixel numbers."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowsBinned(Change):
+    title = "Rows are counted into an image"
+    made_by = "`bin`"
+
+    columns: tuple[BinnedColumn, ...]

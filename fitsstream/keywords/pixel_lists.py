@@ -1,0 +1,102 @@
+"""The keywords of a list of events, as those of the image that is made by counting them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from fitsstream.core.card import Card, renamed
+from fitsstream.core.header import Header
+from fitsstream.core.lookup import text
+from fitsstream.keywords import iraf, wcs
+from fitsstream.keywords.changes import GridChange, RowsBinned
+from fitsstream.keywords.recasting import for_another_kind
+from fitsstream.keywords.rules import Edit, Rule
+
+_OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
+_OF_A_DESCRIPTION = {
+    "LONP": "LONPOLE",
+    "LATP": "LATPOLE",
+    "EQUI": "EQUINOX",
+    "RADE": "RADESYS",
+    "TWCS": "WCSNAME",
+    "WCS": "WCSNAME",
+    "RFRQ": "RESTFRQ",
+    "RWAV": "RESTWAV",
+    "SPEC": "SPECSYS",
+}
+
+
+def _pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
+    """The image keywords of the WCS that these columns of a table have, as its axes in order."""
+    axis = {str(column): i for i, column in enumerate(columns, 1)}
+    roots = {f"T{form}": root for root, forms in wcs.TABLE_FORMS.items() for form in forms}
+    cards: dict[str, Card] = {}
+    for card in header.cards:
+        match = re.fullmatch(r"([A-Z]+)(\d+)(?:_(\d+))?([A-Z]?)", card.keyword)
+        if match is None or match[2] not in axis:
+            continue
+        root, i, other, a = match[1], axis[match[2]], match[3], match[4]
+        if other is None and root in roots:
+            keyword = f"{roots[root]}{i}{a}"
+        elif other is None and root in _OF_A_DESCRIPTION:
+            keyword = _OF_A_DESCRIPTION[root] + a
+        elif root in ("TPC", "TP", "TCD", "TC") and other in axis:
+            keyword = f"{'PC' if root[1] == 'P' else 'CD'}{i}_{axis[other]}{a}"
+        elif root in ("TPV", "TV", "TPS", "TS") and other is not None:
+            keyword = f"P{root[-1]}{i}_{other}{a}"
+        else:
+            continue
+        cards.setdefault(keyword, renamed(card, keyword))
+    return list(cards.values())
+
+
+def _coordinates(edit: Edit, change: RowsBinned) -> None:
+    cards = _pixel_list_cards(edit.before, [column.number for column in change.columns])
+    header, own = for_another_kind(edit.header, image=True), {card.keyword for card in cards}
+    header.remove(lambda card: card.keyword in own or re.fullmatch(_OF_AN_IMAGE_WCS, card.keyword))
+    for card in cards:
+        header.append(card)
+    for i, column in enumerate(change.columns, 1):
+        defaults = {"CTYPE": column.name, "CRPIX": 0.0, "CRVAL": 0.0}
+        if f"CTYPE{i}" not in header and column.unit:
+            defaults["CUNIT"] = column.unit
+        for root, value in defaults.items():
+            if f"{root}{i}" not in header:
+                header[f"{root}{i}"] = value
+    # So far it is an image whose pixel numbers are the columns' values.
+    unbinned, grid = Edit(header), GridChange(axes=tuple(each.axis for each in change.columns))
+    wcs.resample(unbinned, grid)
+    iraf.physical_pixels(unbinned, grid)
+    edit.header = unbinned.header
+    edit.removed |= unbinned.removed
+
+
+def _classes(edit: Edit, change: RowsBinned) -> None:
+    """OGIP memo 93-013 ranks them, so each class means something only under the one above."""
+    if not edit.among(["HDUCLAS1"]):
+        return
+    lower = edit.among(f"HDUCLAS{n}" for n in range(2, 10))
+    if text(edit.before, "HDUCLAS1").upper() in ("EVENTS", "EVENT") and "HDUCLAS2" in lower:
+        edit.put(lower.pop(0), "TOTAL")
+    edit.put("HDUCLAS1", "IMAGE")
+    edit.give_up("classes of a table", *lower)
+
+
+RULES = (
+    Rule(
+        "World coordinates",
+        RowsBinned,
+        "TCTYPn, TCRPXn, TCDLTn and the other pixel-list forms of the standard's table 22",
+        "Become the image's CTYPEi, CRPIXj, CDELTi and so on. A column without them gives its "
+        "name, unit and values. The other keywords of columns go with the columns",
+        _coordinates,
+    ),
+    Rule(
+        "OGIP",
+        RowsBinned,
+        "HDUCLASn",
+        "HDUCLAS1 becomes IMAGE, and the HDUCLAS2 of events TOTAL. Other classes are removed",
+        _classes,
+    ),
+)
