@@ -14,9 +14,11 @@ class AxisSums:
 
     The stream is seen as periods of `length` blocks of `inner` values. Only one block of partial
     sums is held, so a chain of these, one for each axis, holds one row or plane of the result.
+    `add` may be any operation of which 0 is the identity, such as the OR of quality bits.
     """
 
-    def __init__(self, length: int, inner: int, factor: int) -> None:
+    def __init__(self, length: int, inner: int, factor: int, add: np.ufunc = np.add) -> None:
+        self._add = add
         self._inner = inner
         self._factor = factor
         self._group = inner * factor
@@ -48,10 +50,12 @@ class AxisSums:
             self._partial = np.zeros(inner, values.dtype)
         if in_block == 0 and (blocks := min(len(values), self._group - in_group) // inner):
             taken = blocks * inner
-            self._partial += values[:taken].reshape(blocks, inner).sum(axis=0, dtype=values.dtype)
+            part = self._partial
+            more = self._add.reduce(values[:taken].reshape(blocks, inner), 0, values.dtype)
         else:
             taken = min(len(values), inner - in_block)
-            self._partial[in_block : in_block + taken] += values[:taken]
+            part, more = self._partial[in_block : in_block + taken], values[:taken]
+        self._add(part, more, out=part)
         if in_group + taken < self._group:
             return taken, None
         sums, self._partial = self._partial, None
@@ -60,8 +64,8 @@ class AxisSums:
     def _sums(self, runs: Array) -> Array:
         groups = runs.reshape(len(runs), -1, self._factor, self._inner)
         if self._inner > 1 or self._factor > 8:
-            return np.asarray(groups.sum(axis=2, dtype=runs.dtype)).reshape(-1)
+            return np.asarray(self._add.reduce(groups, 2, runs.dtype)).reshape(-1)
         sums = groups[:, :, 0].copy()  # numpy is slow to reduce a short last axis
         for step in range(1, self._factor):
-            sums += groups[:, :, step]
+            self._add(sums, groups[:, :, step], out=sums)
         return sums.reshape(-1)

@@ -60,6 +60,10 @@ def _renumbered(card: Card, numbers: dict[int, int]) -> Card:
 
 
 def _sizes(edit: Edit, change: GridChange) -> None:
+    if edit.number("NAXIS", 0) == 0:  # HST's array of one value, PIXVALUE, which has no data
+        for n, axis in enumerate(change.axes, 1):
+            edit.put(f"NPIX{n}", axis.size)
+        return
     edit.header = with_axes(edit.header, change.sizes)
     if not change.lost:
         return
@@ -114,7 +118,7 @@ RULES = (
     Rule(
         "Structure",
         GridChange,
-        "NAXIS, NAXISn, WCSAXES",
+        "NAXIS, NAXISn, WCSAXES, NPIXn",
         "The new sizes. An axis that the array loses stays in the world coordinates, as their "
         "last. If other axes are numbered anew by that, the standard's keywords follow them, and "
         "those of conventions are removed",

@@ -6,59 +6,16 @@ Those of the intermediate coordinates (TPV, TNX, ZPX, CQDISi) do not depend on t
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
-from fitsstream.core.card import record_of
 from fitsstream.core.header import Header
-from fitsstream.core.lookup import integer, text
+from fitsstream.core.lookup import text
 from fitsstream.keywords.changes import GridChange
+from fitsstream.keywords.lookups import PRIOR
 from fitsstream.keywords.rules import Edit, Rule
 from fitsstream.keywords.wcs import SIP
 
 PLATE = r"(?:CNPIX|PPO|AMD[XY])\d+|[XY]PIXELSZ|PLTRA[HMS]|PLTDEC(?:[DMS]|SN)"
 TABULATED = r"(?:C[PQ]DIS|C[PQ]ERR|D[PQ]|D2IM(?:DIS|ERR)?)(\d)[A-Z]?|D2IMERR|AXISCORR"
-_PRIOR = r"CPDIS(\d)([A-Z]?)"
-
-
-class Lookup(NamedTuple):
-    """A table of corrections to pixel numbers, in an image extension (the distortion paper)."""
-
-    name: str
-    version: int
-    corrects: int
-    """The image's axis along which its values move a pixel."""
-    axes: tuple[int, ...]
-    """The image's axis for each of its own."""
-
-
-def lookups(header: Header) -> list[Lookup]:
-    """The tables that an image's header points at."""
-    raw = header.to_bytes()
-    if not any(each in raw for each in (b"CPDIS", b"D2IMDIS", b"AXISCORR")):
-        return []
-    if axis := integer(header, "AXISCORR"):  # HST's first form, which readers take first
-        found, wanted = [Lookup("D2IMARR", 1, axis, (axis,))], []
-    else:
-        found, wanted = [], [(f"D2IMDIS{j}", f"D2IM{j}", "D2IMARR", j) for j in (1, 2)]
-    for match in Edit(header).matching(_PRIOR):
-        wanted.append((match[0], f"DP{match[1]}{match[2]}", "WCSDVARR", int(match[1])))
-    for kind, records, name, j in wanted:
-        if text(header, kind).upper() == "LOOKUP":
-            cards = (card for card in header.cards if card.keyword == records)
-            fields = {k: int(v) for k, v in filter(None, map(record_of, cards)) if abs(v) < 2**31}
-            axes = tuple(fields.get(f"AXIS.{k}", k) for k in (1, 2))
-            found.append(Lookup(name, fields.get("EXTVER", 1), j, axes))
-    return found
-
-
-def followed(table: Header, lookup: Lookup, change: GridChange) -> Header:
-    """A lookup table's header, whose world coordinates are its image's pixels, on the new grid."""
-    edit = Edit(table)
-    for k, j in enumerate(lookup.axes[: integer(table, "NAXIS")], 1):
-        if (axis := change.axis(j)).moves:
-            edit.put(f"CRVAL{k}", axis.new(edit.number(f"CRVAL{k}", 0)))
-            edit.scale(f"CDELT{k}", 1 / axis.step, default=1)
-    return edit.header
 
 
 def has_plate_solution(header: Header) -> bool:
@@ -98,7 +55,7 @@ def _plate(edit: Edit, change: GridChange) -> None:
 def _tabulated(edit: Edit, change: GridChange) -> None:
     if not any(axis.moves for axis in change.axes):
         return
-    for match in edit.matching(_PRIOR, "CPDIS"):
+    for match in edit.matching(PRIOR, "CPDIS"):
         if text(edit.before, match[0]).upper() != "LOOKUP":
             keywords = (root + match[1] + match[2] for root in ("CPDIS", "DP", "CPERR"))
             edit.give_up("a function of the old pixels", *keywords)

@@ -18,7 +18,7 @@ MATRIX = r"(PC|CD)(?:(\d\d?)_(\d\d?)([A-Z]?)|0(\d\d)0(\d\d))"  # the latter is f
 OF_A_DESCRIPTION = r"(?:WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?"
 SIP = r"([AB])P?_(?:(\d\d?)_(\d\d?)|DMAX|ORDER)"
 _OF_A_FRAME = r"(?:RADESYS|EQUINOX|SPECSYS|RESTFRQ|RESTWAV)[A-Z]?|RADECSYS|EPOCH|RESTFREQ"
-_SPECTRAL = ("FREQ", "ENER", "WAV", "AWAV", "LAMBDA", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "BETA")
+SPECTRAL = ("FREQ", "ENER", "WAV", "AWAV", "LAMBDA", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "BETA")
 
 # Table 22: the pixel-list and in-cell forms of each image keyword, primary and alternate.
 TABLE_FORMS = {
@@ -52,7 +52,7 @@ def axis_of_type(header: Header, *starts: str) -> int | None:
 
 
 def spectral_axis(header: Header) -> int | None:
-    found = axis_of_type(header, *_SPECTRAL) or integer(header, "DISPAXIS")
+    found = axis_of_type(header, *SPECTRAL) or integer(header, "DISPAXIS")
     return found or (1 if header.get("NAXIS") == 1 else None)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass, replace
 
@@ -23,15 +22,11 @@ from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import stored_rows
 from fitsstream.hdu.view import AsyncHDU
-from fitsstream.keywords import wcs
-from fitsstream.keywords.columns import rearranged
+from fitsstream.keywords.changes import Axis, BinnedColumn, RowsBinned
 from fitsstream.keywords.selector import HDUNames
-from fitsstream.keywords.structure import is_structural
-from fitsstream.keywords.values import changed
+from fitsstream.keywords.table import made_true
 from fitsstream.stages.arguments import listed
 from fitsstream.stream.stage import Stage, builtin
-
-_OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
 
 
 @checked
@@ -142,8 +137,12 @@ async def _bin(hdu: AsyncHDU, axes: list[_Axis], weight: str | None) -> Output:
         with np.errstate(all="ignore"):  # a sum of weights may be infinite
             np.add.at(image, index, values[-1][inside] if weight else image.dtype.type(1))
 
-    header = _header(hdu.header, image_header(sizes, Scaling.for_type(image.dtype)), columns)
-    wcs.resample(header, [wcs.Sampling(low + step / 2, step) for low, step, _ in grid])
+    binned = tuple(
+        BinnedColumn(each.number, each.name, each.unit, Axis(size, size, low + step / 2, step))
+        for each, (low, step, size) in zip(columns, grid, strict=True)
+    )
+    kept = made_true(hdu.header, RowsBinned(columns=binned), hdu.warn)
+    header = Header([*image_header(sizes, Scaling.for_type(image.dtype)).cards, *kept.cards])
     yield Image(image, header=header, shape=sizes[::-1])
 
 
@@ -181,22 +180,3 @@ async def _measured(
         axis = replace(axis, low=low) if axis.low is None else axis
         measured.append(replace(axis, high=high) if axis.high is None else axis)
     return measured, hdu.own(again())
-
-
-def _header(table: Header, header: Header, columns: list[Column]) -> Header:
-    """The image's header, with the WCS that makes each pixel number its column's value."""
-    for card in rearranged(changed(table), []).cards:
-        if not is_structural(card.keyword) and not re.fullmatch(_OF_AN_IMAGE_WCS, card.keyword):
-            header.append(card)
-    cards = wcs.pixel_list_cards(table, [column.number for column in columns])
-    header.remove(lambda old: any(old.keyword == card.keyword for card in cards))
-    for card in cards:
-        header.append(card)
-    for i, column in enumerate(columns, 1):
-        defaults = {"CTYPE": column.name, "CRPIX": 0.0, "CRVAL": 0.0}
-        if f"CTYPE{i}" not in header and column.unit:
-            defaults["CUNIT"] = column.unit
-        for root, value in defaults.items():
-            if f"{root}{i}" not in header:
-                header[f"{root}{i}"] = value
-    return header

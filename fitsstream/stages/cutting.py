@@ -16,13 +16,12 @@ from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.data.ragged import fetch, gather
 from fitsstream.data.scaling import Array
 from fitsstream.hdu.chunks import data_events
-from fitsstream.hdu.fitting import image_axes
+from fitsstream.hdu.fitting import WithoutSky, WrongKind, image_axes
 from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.replacing import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.view import AsyncHDU
-from fitsstream.keywords import wcs
+from fitsstream.keywords.changes import Axis, GridChange, only_reorders
 from fitsstream.keywords.selector import HDUNames
-from fitsstream.keywords.values import changed
 from fitsstream.stages.arguments import require_text
 from fitsstream.stream.stage import Stage, builtin
 from fitsstream.transports.base import CHUNK
@@ -43,7 +42,8 @@ def cutout(
     Args:
         section: The ranges, with commas between.
         sky: Instead of a section, RA,DEC,SIZE: a square on the sky. Needs the astropy extra.
-        hdu: The images to cut. The default is every image that holds the section.
+        hdu: The images to cut. The default is every image that holds the section, with its
+            uncertainties and masks.
 
     Example:
         fitsstream pipe cube.fits part.fits cutout '101:200,*,1:9:2'
@@ -77,18 +77,36 @@ def _span(part: str, n: int, size: int) -> range:
     return range(first - 1, last - 1 + direction, direction * min(int(match[4] or 1), size))
 
 
+def _grid(parts: list[str], axes: tuple[int, ...]) -> tuple[Axis, ...]:
+    pairs = zip([*parts, *["*"] * len(axes)], axes, strict=False)
+    return tuple(Axis.taken(size, _span(part, n, size)) for n, (part, size) in enumerate(pairs, 1))
+
+
+def _on_the_sky(hdu: GivenHDU, locate: _Locate, axes: tuple[int, ...]) -> tuple[Axis, ...]:
+    """A companion's own coordinates, if it has any, often lack its image's distortion."""
+    kin, member = hdu._kin, hdu._member
+    if (science := kin.science_of(member)) and not kin.chosen:
+        raise WrongKind(f"it goes with {science.label}, which is not cut")
+    try:
+        return _grid(locate(hdu._with_inherited(), axes), axes)
+    except WithoutSky:
+        if (twin := kin.twin_of(member)) and (grid := member.grid_like(twin)):
+            return grid
+        raise
+
+
 @builtin
 @hdu_stage
-async def _cutout(hdu: AsyncHDU, section: list[str] | _Locate) -> Output:
-    source = hdu._input
-    axes = await image_axes(hdu, at_least=1 if callable(section) else len(section))
-    parts = section(wcs.checked(hdu.header), axes) if callable(section) else section
-    parts = parts + ["*"] * (len(axes) - len(parts))
-    spans = [
-        _span(part, n, size) for n, (part, size) in enumerate(zip(parts, axes, strict=True), 1)
-    ]
-    sampling = [wcs.Sampling(span.start + 1, span.step) for span in spans]
-    yield HeaderEvent(resampled(hdu, list(map(len, spans)), sampling))
+async def _cutout(hdu: GivenHDU, section: list[str] | _Locate) -> Output:
+    source, axes = hdu._input, await image_axes(hdu)
+    grid = hdu._science_grid()
+    if grid is None and callable(section):
+        grid = _on_the_sky(hdu, section, axes)
+    elif grid is None:
+        assert not callable(section)
+        grid = _grid(section, await image_axes(hdu, at_least=len(section)))
+    yield HeaderEvent(hdu._true_header(GridChange(axes=grid, same_values=only_reorders(grid))))
+    spans = [range(int(a.old(1)) - 1, int(a.old(a.size + 1)) - 1, int(a.step)) for a in grid]
     if list(map(len, spans)) != list(axes):
         source.narrow(spans)
     if len(axes) == 1:  # as a column of one-pixel rows, so that it need not fit in memory
@@ -153,14 +171,3 @@ async def _flipped(
             stride *= len(span)
         lengths = np.full(len(starts), size)
         yield gather(*fetch(spool.read, starts, lengths), lengths)
-
-
-def resampled(hdu: AsyncHDU, sizes: Sequence[int], sampling: Sequence[wcs.Sampling]) -> Header:
-    header = changed(hdu.header)
-    for n, size in enumerate(sizes, 1):
-        header[f"NAXIS{n}"] = size
-    if stale := wcs.resample(header, sampling):
-        hdu.warn(
-            "stale-wcs", f"the distortion in {', '.join(stale)} still refers to the old pixels"
-        )
-    return header

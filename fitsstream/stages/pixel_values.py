@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import math
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -14,15 +15,18 @@ from fitsstream.core.errors import StageError, UsageError
 from fitsstream.core.events import HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.data.images import image_scaling, set_scaling
-from fitsstream.data.scaling import DType, Scaling, split_nulls
+from fitsstream.data.scaling import DType, Scaling, as_doubles, split_nulls
 from fitsstream.expr.program import PixelProgram
+from fitsstream.expr.syntax import Expression
 from fitsstream.hdu.arrays import StoredImage
 from fitsstream.hdu.chunks import data_events
-from fitsstream.hdu.fitting import image_axes
+from fitsstream.hdu.fitting import WrongKind, image_axes
+from fitsstream.hdu.followers import uncertainty_factor
+from fitsstream.hdu.replacing import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.view import AsyncHDU
+from fitsstream.keywords.changes import ValuesChange
+from fitsstream.keywords.roles import COMPANIONS, POWERS, Role
 from fitsstream.keywords.selector import HDUNames
-from fitsstream.keywords.values import changed
 from fitsstream.stages.arguments import caution, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
@@ -38,7 +42,8 @@ def pixels(expression: str, *, hdu: HDUNames | None = None) -> Stage:
 
     Args:
         expression: The new value, or @FILE for an expression in a file.
-        hdu: The images to change. The default is every image that has the keywords.
+        hdu: The images to change. The default is every science image that has the keywords. Its
+            uncertainties follow a linear expression, and its masks stay as they are.
 
     Example:
         fitsstream pipe raw.fits rate.fits pixels '(X - 1000.0) / #EXPTIME'
@@ -63,7 +68,7 @@ def astype(
         zero: BZERO, the physical value of a stored 0.
         blank: BLANK, the stored integer for nulls. The default, if there turn out to be any, is
             the lowest of a signed type or the highest of an unsigned one.
-        hdu: The images to convert. The default is every image.
+        hdu: The images to convert. The default is every image but masks and lookup tables.
 
     Example:
         fitsstream pipe rate.fits small.fits astype --scale 0.01 int16
@@ -93,12 +98,59 @@ def astype(
     return _astype(scaling, blank is not None, hdu=hdu)
 
 
+def _accompanies(hdu: GivenHDU, roles: Container[Role]) -> bool:
+    """Whether it is only a companion. With no science image before it, it is the subject."""
+    if hdu._kin.chosen or hdu._member.role not in roles:
+        return False
+    hdu._member.as_picture = not hdu._kin.science
+    return not hdu._member.as_picture
+
+
+def _line(expression: Expression, program: PixelProgram) -> tuple[float, float] | None:
+    """The factor and offset of an expression that is linear in X."""
+    degrees: list[int] = []  # 2 stands for anything that is not linear
+    for kind, text, _, arity in expression.operations:
+        if kind != "call":
+            degrees.append(int(kind == "name" and text.strip("$").upper() == "X"))
+            continue
+        given = degrees[-arity:]
+        if text in ("+", "-", "negate", "plus", "float") or (text == "/" and not given[1]):
+            degrees[-arity:] = [max(given)]
+        else:
+            degrees[-arity:] = [sum(given) if text == "*" else 2 * any(given)]
+    if degrees != [1]:
+        return None
+    far = 2.0**40  # so that an offset costs the factor no digits
+    offset, other = as_doubles(np.asanyarray(program(np.array([0, far])).as_column(2))).tolist()
+    factor = float(f"{(other - offset) / far:.14g}")
+    return (factor, offset) if factor and math.isfinite(factor) else None
+
+
+def _propagated(hdu: GivenHDU, shape: tuple[int, ...]) -> StoredImage | GivenHDU:
+    """A companion, after the expression has changed its science image."""
+    member, science = hdu._member, hdu._kin.science_of(hdu._member)
+    if member.role not in POWERS or science is None or science.change is None:
+        raise WrongKind(f"{member.label} is a {member.role.value}, changed only if it is named")
+    if science.change.line is None:
+        reason = "only a linear expression carries it along"
+        hdu.warn("stale-companion", f"{member.label} is still for the old {science.label}: {reason}")
+        return hdu
+    if (factor := uncertainty_factor(member.role, science.change.line[0])) == 1:
+        return hdu
+    values = (as_doubles(slab.data) * factor async for slab in hdu.batches())
+    stored = Scaling.for_type(np.dtype("f4" if hdu.layout.bitpix == -32 else "f8"))
+    return StoredImage(values, header=hdu._true_header(ValuesChange()), shape=shape, scaling=stored)
+
+
 @builtin
 @hdu_stage
-async def _pixels(hdu: AsyncHDU, text: str) -> Output:
+async def _pixels(hdu: GivenHDU, text: str) -> Output:
     shape = (await image_axes(hdu))[::-1]
+    if _accompanies(hdu, COMPANIONS):
+        yield _propagated(hdu, shape)
+        return
     old, expression = image_scaling(hdu.header, hdu.layout.bitpix), await parsed(text, hdu)
-    program = PixelProgram(expression, hdu.header, old.physical(np.zeros(0, old.stored)))
+    program = PixelProgram(expression, hdu._with_inherited(), old.physical(np.zeros(0, old.stored)))
     caution(expression, hdu)
     sample = program.sample
     if sample.kind == "text":
@@ -108,14 +160,18 @@ async def _pixels(hdu: AsyncHDU, text: str) -> Output:
         program(slab.data.reshape(-1)).as_column(slab.data.size) async for slab in hdu.batches()
     )
     stored = Scaling.for_type(dtype, sample.nulls is not None)
-    yield StoredImage(values, header=hdu.header, shape=shape, scaling=stored)
+    header = hdu._true_header(ValuesChange(line=_line(expression, program)))
+    yield StoredImage(values, header=header, shape=shape, scaling=stored)
 
 
 @builtin
 @hdu_stage
-async def _astype(hdu: AsyncHDU, scaling: Scaling, blank_is_given: bool) -> Output:
+async def _astype(hdu: GivenHDU, scaling: Scaling, blank_is_given: bool) -> Output:
     await image_axes(hdu)
-    old, header = image_scaling(hdu.header, hdu.layout.bitpix), changed(hdu.header)
+    if _accompanies(hdu, (Role.MASK, Role.GOOD_PIXELS)):
+        raise WrongKind(f"{hdu._member.label} is a mask, converted only if it is named")
+    old = image_scaling(hdu.header, hdu.layout.bitpix)
+    header = hdu._true_header(ValuesChange(same_values=True))
     # BLANK costs the image one value, so it is declared only if nulls do come.
     undecided = scaling.null is not None and not blank_is_given
     plain = replace(scaling, null=None) if undecided else scaling

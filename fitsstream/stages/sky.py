@@ -9,16 +9,15 @@ from dataclasses import dataclass
 
 from fitsstream.core.errors import MisfitError, UsageError, needs_extra
 from fitsstream.core.header import Header
+from fitsstream.hdu.fitting import WithoutSky
+from fitsstream.keywords.for_wcslib import for_wcslib
 
 with needs_extra("astropy", "cutout --sky"):
     from astropy import wcs
-    from astropy.coordinates import Angle, SkyCoord
+    from astropy.coordinates import Angle, BarycentricMeanEcliptic, SkyCoord
     from astropy.io import fits
     from astropy.units import UnitsError
-    from astropy.wcs.utils import proj_plane_pixel_scales
-
-# Their tables lie in other HDUs, and move a position by a fraction of a pixel.
-_LOOKUP_DISTORTION = r"(?:CPDIS|CPERR|DP|D2IM|D2IMDIS|D2IMERR)\d|D2IMEXT|D2IMERR|AXISCORR"
+    from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +31,7 @@ class Patch:
     def section(self, header: Header, axes: tuple[int, ...]) -> list[str]:
         """A range for each axis, NAXIS1 first. The square is trimmed at the image's edges."""
         parts = ["*"] * len(axes)
-        for axis, centre, scale in self._placed(header, len(axes)):
+        for axis, centre, scale in self._placed(for_wcslib(header), len(axes)):
             length = max(1, round(self.size / scale))
             first = math.ceil(centre - length / 2) + 1
             low, high = max(first, 1), min(first + length - 1, axes[axis])
@@ -55,9 +54,9 @@ class Patch:
                 whole = _world(header)
                 numbers = sorted((whole.wcs.lng, whole.wcs.lat))
                 if not whole.has_celestial or numbers[1] >= count:
-                    raise MisfitError("the image has no celestial coordinates")
+                    raise WithoutSky("the image has no celestial coordinates")
                 plane = whole if whole.naxis == 2 else whole.celestial
-                centre = plane.world_to_pixel(SkyCoord(self.ra, self.dec, unit="deg"))
+                centre = plane.world_to_pixel_values(*self._in_the_frame_of(plane))
                 pixels, scales = list(map(float, centre)), proj_plane_pixel_scales(plane).tolist()
             except wcs.NoConvergence:
                 pixels = scales = [math.nan]
@@ -68,10 +67,22 @@ class Patch:
             raise MisfitError(f"{self._name} lies outside the image's projection")
         return list(zip(numbers, pixels, scales, strict=True))
 
+    def _in_the_frame_of(self, plane: wcs.WCS) -> list[float]:
+        """The centre in degrees, in the order of the two world axes."""
+        kind, year = plane.wcs.lngtyp.strip(), plane.wcs.equinox
+        if kind == "RA":
+            frame = wcs_to_celestial_frame(plane)
+        elif kind == "ELON":  # which astropy would take for RA, by its RADESYS
+            era = "B" if plane.wcs.radesys.startswith("FK4") else "J"
+            frame = BarycentricMeanEcliptic(equinox="J2000" if math.isnan(year) else f"{era}{year}")
+        elif (frame := {"GLON": "galactic", "SLON": "supergalactic"}.get(kind)) is None:
+            raise ValueError(f"{kind} is not a longitude on the fixed sky")
+        place = SkyCoord(self.ra, self.dec, unit="deg").transform_to(frame).spherical
+        degrees = [float(place.lon.degree), float(place.lat.degree)]
+        return degrees if plane.wcs.lng < plane.wcs.lat else degrees[::-1]
+
 
 def _world(header: Header) -> wcs.WCS:
-    header = header.copy()
-    header.remove(lambda card: re.fullmatch(_LOOKUP_DISTORTION, card.keyword))
     # astropy takes SIP only on a WCS of two axes.
     return wcs.WCS(
         fits.Header.fromstring(header.to_bytes()), naxis=2 if "A_ORDER" in header else None

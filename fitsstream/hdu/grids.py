@@ -1,0 +1,67 @@
+"""The change that an Image makes to the header it was given: by its `grid`, or by its shape."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+from fitsstream.core.errors import StageError
+from fitsstream.core.header import Header
+from fitsstream.core.lookup import integer
+from fitsstream.hdu.arrays import Image
+from fitsstream.keywords.changes import Axis, GridChange
+
+
+def sizes_in(header: Header) -> tuple[int, ...]:
+    """NAXIS1 and the rest, if it is the header of an image."""
+    count = 0 if "TFIELDS" in header or "GROUPS" in header else integer(header, "NAXIS") or 0
+    sizes = tuple(integer(header, f"NAXIS{n}") or 0 for n in range(1, min(count, 999) + 1))
+    return sizes if all(sizes) else ()
+
+
+def _entries(grid: Any, count: int) -> list[Any]:
+    """One for each old axis, NAXIS1 first."""
+    given = list(grid) if isinstance(grid, tuple) else [grid]
+    at = next((n for n, each in enumerate(given) if each is Ellipsis), len(given))
+    before, after = given[:at], given[at + 1 :]
+    if (rest := count - len(before) - len(after)) < 0:
+        raise StageError(f"grid= has {count - rest} axes, and its header's image has {count}")
+    return [*before, *[slice(None)] * rest, *after][::-1]
+
+
+def _axis(entry: Any, old_size: int, binned: bool) -> Axis:
+    try:
+        if not isinstance(entry, slice):
+            return Axis(old_size, 1, range(old_size)[operator.index(entry)] + 1)
+        span = range(old_size)[entry]
+    except (TypeError, ValueError, IndexError):
+        raise StageError(
+            f"grid= takes a slice or an index for each axis, and {entry!r} is none "
+            f"for an axis of {old_size} pixels"
+        ) from None
+    if not binned:
+        return Axis.taken(old_size, span)
+    width = abs(span.step)
+    middle = span.start + 1 + (width - 1) / 2 * span.step / width
+    return Axis(old_size, abs(span.stop - span.start) // width, middle, span.step, width)
+
+
+def stated_change(image: Image, old: tuple[int, ...], sizes: tuple[int, ...] | None) -> GridChange:
+    """`sizes` are the new image's, if they are known."""
+    if not old:
+        raise StageError("grid= needs the header of the image that it indexes: header=hdu.header")
+    entries = _entries(image.grid, len(old))
+    axes = [_axis(each, size, image.binned) for each, size in zip(entries, old, strict=True)]
+    lost = [n for n, each in enumerate(entries, 1) if not isinstance(each, slice)]
+    if sizes is not None:  # any axis of one pixel may be left out, and one that is indexed kept
+        single = [n for n in range(len(old), 0, -1) if axes[n - 1].size == 1 and n not in lost]
+        lost = [*lost, *single][: max(0, len(old) - len(sizes))]
+        kept = (n for n in range(len(old)) if n + 1 not in lost)
+        for n, size in zip(kept, sizes, strict=False):
+            if axes[n].width > 1 and size == len(range(old[n])[entries[n]]):
+                axes[n] = axes[n]._replace(size=size)  # the last bin is not full
+    change = GridChange(axes=tuple(axes), lost=tuple(sorted(lost)))
+    if sizes not in (None, change.sizes) or not all(change.sizes):
+        found = f", but the image has {sizes[::-1]}" if sizes else ""
+        raise StageError(f"grid= gives a shape of {change.sizes[::-1]}{found}")
+    return change
