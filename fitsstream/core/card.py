@@ -26,8 +26,8 @@ COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})
 COMMENTARY_WIDTH = 72
 
 _PLAIN_KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
-_EARLY_EQUALS = rb" *([\w-]+) *=(?= )"  # before column 9, where astropy too reads a value
-_NEVER_VALUED = COMMENTARY | {"END"}
+# An equals sign before column 9, after which astropy too reads a value.
+_EARLY_EQUALS = rb" *(?!(?:END|COMMENT|HISTORY) *=)([\w-]+) *=(?= )"
 _RECORD_VALUE = r" *([A-Za-z_]\w*(?:\.\w+)*) *: *([+-]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][+-]?\d+)?)"
 
 
@@ -85,9 +85,8 @@ class Card:
             name, self._start = normal_keyword(_decode(raw[8:equals]).strip()), equals + 1
         elif raw[8] == ord("=") and name.lstrip(" ") not in COMMENTARY:
             self._start, name = 10 if raw[9] == ord(" ") else 9, name.lstrip(" ")
-        elif "=" in name and (early := re.match(_EARLY_EQUALS, raw)):
-            if (word := early[1].decode().upper()) not in _NEVER_VALUED:
-                name, self._start = word, early.end()
+        elif "=" in name and (early := re.match(_EARLY_EQUALS, raw, re.IGNORECASE)):
+            name, self._start = early[1].decode().upper(), early.end()
         self._keyword = name
 
     def _parsed(self) -> Field:

@@ -33,6 +33,10 @@ class Image:
 
     Slabs are stacked along their first axis. Given the whole `shape`, they may be any pieces in
     C order, and nothing is spooled.
+
+    `grid` is the index that takes these pixels from the image that `header` describes, such as
+    `np.s_[10:50, ::-1]`, so that its coordinates, sections and the like can follow. If `binned`,
+    each step is a block of pixels that were combined.
     """
 
     data: Any
@@ -40,11 +44,16 @@ class Image:
     name: str | None = None
     header: Header | Mapping[str, Any] | None = None
     shape: tuple[int, ...] | None = None
+    grid: Any = None
+    binned: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StoredImage(Image):
-    """An Image whose type is known before its first slab, so that no slab has to be cast to it."""
+    """An Image whose type is known before its first slab, so that no slab has to be cast to it.
+
+    Its header has been made true already.
+    """
 
     scaling: Scaling
 

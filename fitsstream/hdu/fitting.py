@@ -13,6 +13,10 @@ class WrongKind(MisfitError):
     """The HDU is not even of the right kind, which is the least helpful thing to report."""
 
 
+class WithoutSky(MisfitError):
+    """The image has no celestial coordinates."""
+
+
 def table_schema(hdu: AsyncHDU, kinds: tuple[Kind, ...] = TABLES) -> Schema:
     if hdu.kind not in kinds:
         hint = "; to-bintable makes one of it" * (hdu.kind is Kind.GROUPS)

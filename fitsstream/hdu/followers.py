@@ -20,7 +20,6 @@ from fitsstream.keywords.changes import Axis, GridChange, ValuesChange
 from fitsstream.keywords.lookups import Lookup, followed
 from fitsstream.keywords.roles import POWERS, Role
 from fitsstream.keywords.values import changed
-from fitsstream.keywords.wcs import SPECTRAL
 
 _Output: TypeAlias = AsyncGenerator[Image | Table | AsyncHDU, None]
 Follower: TypeAlias = Callable[[GivenHDU], _Output]
@@ -38,7 +37,8 @@ def follower_for(member: Member, kin: Kin) -> Follower | None:
     elif member.role is Role.BEAMS and kin.science:
         cube = next((each for each in reversed(kin.science) if len(each.axes) > 2), None)
         if cube is not None and len(cube.outcomes) == 1:
-            channels, stokes = _planes(cube)
+            channels = cube.axis(cube.spectral_axis, cube.change)
+            stokes = cube.axis(cube.stokes_axis, cube.change)
             if channels is None or stokes is None or channels.changes or stokes.changes:
                 return partial(_beams, cube.label, channels, stokes)
     elif member.is_constant and (science := kin.science_of(member)) and science.change:
@@ -75,19 +75,14 @@ async def _constant(science: Member, change: ValuesChange, hdu: GivenHDU) -> _Ou
         yield hdu if line == (1, 0) else hdu._under(hdu._true_header(ValuesChange(line=line)))
 
 
-def _planes(cube: Member) -> tuple[Axis | None, Axis | None]:
-    """What became of its channels and of its polarizations."""
-    types = [each.upper() for each in cube.types]
-    stokes = types.index("STOKES") + 1 if "STOKES" in types else None
-    named = (n for n, each in enumerate(types, 1) if each.startswith(SPECTRAL))
-    spectral = next(named, 4 if stokes == 3 else 3)
-    return cube.axis(spectral, cube.change), cube.axis(stokes, cube.change)
-
-
 async def _beams(cube: str, channels: Axis | None, stokes: Axis | None, hdu: GivenHDU) -> _Output:
     """CASA's table has a row for each plane, whose CHAN and POL count from 0."""
     await hdu._input.settle()
-    if channels is None or stokes is None or not {"CHAN", "BMAJ"} <= set(map(str.upper, hdu.columns)):
+    if (
+        channels is None
+        or stokes is None
+        or not {"CHAN", "BMAJ"} <= set(map(str.upper, hdu.columns))
+    ):
         hdu.warn("stale-companion", f"BEAMS is still for the old planes of {cube}")
         yield hdu
         return

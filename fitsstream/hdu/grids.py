@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import operator
+from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
+from fitsstream.core.card import CARD, Card
 from fitsstream.core.errors import StageError
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import integer
 from fitsstream.hdu.arrays import Image
-from fitsstream.keywords.changes import Axis, GridChange
+from fitsstream.keywords.changes import Axis, GridChange, UnknownGrid, ValuesChange
+from fitsstream.keywords.recasting import with_inherited
+from fitsstream.keywords.rules import Warn
+from fitsstream.keywords.table import made_true
 
 
-def sizes_in(header: Header) -> tuple[int, ...]:
+def _sizes_in(header: Header) -> tuple[int, ...]:
     """NAXIS1 and the rest, if it is the header of an image."""
     count = 0 if "TFIELDS" in header or "GROUPS" in header else integer(header, "NAXIS") or 0
     sizes = tuple(integer(header, f"NAXIS{n}") or 0 for n in range(1, min(count, 999) + 1))
@@ -46,7 +52,7 @@ def _axis(entry: Any, old_size: int, binned: bool) -> Axis:
     return Axis(old_size, abs(span.stop - span.start) // width, middle, span.step, width)
 
 
-def stated_change(image: Image, old: tuple[int, ...], sizes: tuple[int, ...] | None) -> GridChange:
+def _stated_change(image: Image, old: tuple[int, ...], sizes: tuple[int, ...] | None) -> GridChange:
     """`sizes` are the new image's, if they are known."""
     if not old:
         raise StageError("grid= needs the header of the image that it indexes: header=hdu.header")
@@ -65,3 +71,64 @@ def stated_change(image: Image, old: tuple[int, ...], sizes: tuple[int, ...] | N
         found = f", but the image has {sizes[::-1]}" if sizes else ""
         raise StageError(f"grid= gives a shape of {change.sizes[::-1]}{found}")
     return change
+
+
+@dataclass
+class Derivation:
+    """Makes the header of one Image true. Sizes are NAXIS1 first."""
+
+    warn: Warn
+    given: Header | None = None
+    """The header of the HDU that a stage was given, before the stage edited it."""
+    parent: Header | None = None
+    change: ValuesChange | None = None
+    """What the Image has turned out to do."""
+    _expected: tuple[int, ...] | None = None
+
+    def stated_sizes(self, image: Image) -> tuple[int, ...] | None:
+        if image.grid is None:
+            return None
+        return _stated_change(image, _sizes_in(Header(image.header or ())), None).sizes
+
+    def header(self, image: Image, sizes: tuple[int, ...]) -> Header:
+        """The last size is -1 if the image is still growing."""
+        header = Header(image.header or ())
+        old, grows = _sizes_in(header), sizes[-1:] == (-1,)
+        if image.grid is not None:
+            self.change = _stated_change(image, old, sizes)
+            return made_true(header, self.change, self.warn, self.parent)
+        if old == sizes and self.given is not None:  # the stage may have set NAXISn itself
+            old = _sizes_in(self.given) or old
+        own = set(header.cards).difference(self.given.cards if self.given else ())
+        spared = frozenset(card.keyword for card in own)
+        if grows and old:
+            is_like = len(old) == len(sizes) and old[:-1][:1] == sizes[:-1][:1]
+            sizes = old if is_like else (*sizes[:-1], *(old[len(sizes) - 1 : len(sizes)] or [1]))
+            header = self._self_sufficient(header, old)
+        self.change = ValuesChange(spared=spared)
+        if old and sizes != old:
+            self.change = UnknownGrid(old_sizes=old, sizes=sizes, spared=spared)
+        self._expected = sizes if old else None
+        return made_true(header, self.change, self.warn, self.parent)
+
+    def final_header(self, header: Header, sizes: tuple[int, ...]) -> Header:
+        """For an image that has stopped growing. It must be as long as the provisional one."""
+        if self.change is None or self._expected in (None, sizes):
+            return header
+        assert self._expected is not None
+        self.change = UnknownGrid(old_sizes=self._expected, sizes=sizes, spared=self.change.spared)
+        final = made_true(header, self.change, self.warn)
+        for card in (Counter(header.cards) - Counter(final.cards)).elements():
+            for _ in range(0 if card.keyword in final else len(card.to_bytes()) // CARD):
+                final.append(Card("COMMENT", f"{card.keyword} was untrue of the new shape"))
+        return final
+
+    def _self_sufficient(self, header: Header, old: tuple[int, ...]) -> Header:
+        """With its own copy of what it inherits, if some of that may have to go in the end."""
+        if header.get("INHERIT") is not True:
+            return header
+        worst = UnknownGrid(old_sizes=old, sizes=(0,) * len(old))
+        if made_true(header, worst, lambda code, message: None, self.parent)["INHERIT"] is False:
+            header = with_inherited(header, self.parent)
+            header["INHERIT"] = False
+        return header

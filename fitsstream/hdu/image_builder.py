@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import AsyncIterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,27 +26,36 @@ from fitsstream.hdu.arrays import (
     unit_of,
 )
 from fitsstream.hdu.chunks import stored_events
+from fitsstream.hdu.grids import Derivation
 from fitsstream.keywords.recasting import with_axes
-from fitsstream.keywords.values import changed
 from fitsstream.stream.event_stream import Events
 
 
 async def image_events(
-    image: Image, slabs: AsyncIterator[object], in_stage: bool = False
+    image: Image,
+    slabs: AsyncIterator[object],
+    derivation: Derivation | None = None,
+    in_stage: bool = False,
 ) -> Events:
     """In a stage, an image's header that was given keeps its order and its comments."""
     like = layout_of(image.header) if in_stage else None
     old_axes = like.axes if like is not None and like.kind is Kind.IMAGE else None
     header = scaling = None
     shape, growth = image.shape, _Growth(array_shape(old_axes or ()))
+    derivation = derivation or Derivation(lambda code, message: None)
+    if isinstance(image, StoredImage) or not (in_stage or image.grid is not None):
+        derivation = None
+    if derivation and not (shape or is_whole(image.data)):
+        shape = sizes[::-1] if (sizes := derivation.stated_sizes(image)) else None
 
     def header_for(shape: tuple[int, ...], scaling: Scaling) -> Header:
         axes = tuple(max(size, 0) for size in shape[::-1])
-        if old_axes is None or not isinstance(image.header, Header):
-            return described(image_header(axes, scaling), image)
-        header = changed(image.header)
-        same = shape in (old_axes[::-1], array_shape(old_axes))
-        header = header if same else with_axes(header, axes)
+        same = old_axes is not None and shape in (old_axes[::-1], array_shape(old_axes))
+        sizes = old_axes if same and old_axes else shape[::-1]
+        given = derivation.header(image, sizes) if derivation else image.header
+        if old_axes is None or not isinstance(given, Header):
+            return described(image_header(axes, scaling), replace(image, header=given))
+        header = given.copy() if same else with_axes(given, axes)
         set_scaling(header, scaling)
         if image.name:
             header["EXTNAME"] = image.name
@@ -76,7 +86,8 @@ async def image_events(
             raise StageError(f"an image of shape {shape} was given no slabs")
         yield HeaderEvent(header_for((), Scaling(np.dtype("u1"))))
     elif shape[0] < 0:
-        yield HDUEnd(header=with_axes(header, growth.shape()[::-1]))
+        header = with_axes(header, sizes := growth.shape()[::-1])
+        yield HDUEnd(header=derivation.final_header(header, sizes) if derivation else header)
         return
     yield HDUEnd()
 

@@ -26,6 +26,7 @@ from fitsstream.keywords.roles import (
 )
 from fitsstream.keywords.rules import Warn
 from fitsstream.keywords.selector import hdu_label, hdu_name, held_kind
+from fitsstream.keywords.wcs import SPECTRAL, axis_of_type
 
 _REMEMBERED = 1024  # HDUs of each kind; a file may be endless
 
@@ -35,6 +36,14 @@ def _sizes(header: Header, root: str) -> tuple[int, ...]:
     while len(sizes) < 999 and (size := integer(header, f"{root}{len(sizes) + 1}")) is not None:
         sizes.append(size)
     return tuple(sizes)
+
+
+def _planes(header: Header, count: int) -> tuple[int, int | None]:
+    """The numbers of a cube's axes of channels and of polarizations."""
+    if count < 3:
+        return 1, None
+    stokes, spectral = axis_of_type(header, "STOKES"), axis_of_type(header, *SPECTRAL)
+    return min(spectral or (4 if stokes == 3 else 3), count), stokes
 
 
 class Member:
@@ -54,7 +63,7 @@ class Member:
             self.axes = _sizes(header, "NPIX")
         self.science = text(header, "SCIDATA").upper() if self.role in COMPANIONS else ""
         self.lookups = lookups(header) if self.axes else []
-        self.types = [text(header, f"CTYPE{n}") for n in range(1, 10)] * (len(self.axes) > 2)
+        self.spectral_axis, self.stokes_axis = _planes(header, len(self.axes))
         self.outcomes: list[ValuesChange | None] = []
         """For each image that took its place, the change; None for the HDU as it was."""
         self.as_picture = False
@@ -80,10 +89,10 @@ class Member:
     def shared_axes(self, science: Member) -> list[int | None] | None:
         """The science image's axis for each of its own, or None if their grids differ."""
         own, theirs = self.axes, science.axes
+        if len(own) == 1 and len(theirs) > 2 and own[0] == theirs[science.spectral_axis - 1]:
+            return [science.spectral_axis]  # such as the wavelengths of a cube
         if all(mine == other for mine, other in zip(own, theirs, strict=False)):
             return [n if n <= len(theirs) else None for n in range(1, len(own) + 1)]
-        if len(own) == 1 and theirs.count(own[0]) == 1:  # such as the wavelengths of a cube
-            return [theirs.index(own[0]) + 1]
         return None
 
     def grid_like(self, science: Member) -> tuple[Axis, ...] | None:
@@ -106,6 +115,8 @@ class Kin:
     def __init__(self, chosen: bool) -> None:
         self.chosen = chosen
         self.primary: Header | None = None
+        """For an extension, the header that it may inherit from."""
+        self._first: Header | None = None
         self.science: deque[Member] = deque(maxlen=_REMEMBERED)
         self._early: deque[Member] = deque(maxlen=_REMEMBERED)  # companions before their image
         self._pointers: dict[str, Role] = {}
@@ -113,8 +124,9 @@ class Kin:
         self._tables: dict[tuple[str, int], set[tuple[tuple[float, float], ...]]] = {}
 
     def meet(self, head: HeaderEvent) -> Member:
+        self.primary = self._first if head.index else None
         if head.index == 0:
-            self.primary = head.header
+            self._first = head.header
             for each in (self.science, self._early, self._pointers, self._users, self._tables):
                 each.clear()
         member = Member(head, self._pointers)
@@ -157,7 +169,10 @@ class Kin:
             self._users.append((member, lookup))
             made = self._tables.get((lookup.name, lookup.version))
             if made is not None and member.moves(lookup) - (made or {((1, 1),) * 3}):
-                warn("stale-wcs", f"{lookup.name}:{lookup.version} came first, and is for other pixels")
+                warn(
+                    "stale-wcs",
+                    f"{lookup.name}:{lookup.version} came first, and is for other pixels",
+                )
         if member.role is Role.LOOKUP and len(self._tables) < _REMEMBERED:
             self._part_with_table(member, warn)
         elif member.role is Role.SCIENCE and member.axes and not member.is_constant:
@@ -176,7 +191,9 @@ class Kin:
     def _part_with_table(self, table: Member, warn: Warn) -> None:
         moves = {move for user, lookup in self.users_of(table) for move in user.moves(lookup)}
         if len(moves) > 1:
-            warn("stale-wcs", f"{table.label} serves several grids, and is still for the old pixels")
+            warn(
+                "stale-wcs", f"{table.label} serves several grids, and is still for the old pixels"
+            )
         self._tables[table.name, table.version or 1] = moves if len(moves) == 1 else set()
 
     def _is_for(self, early: Member, science: Member) -> bool:

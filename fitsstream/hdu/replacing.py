@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from fitsstream.core.checksum import reseal
-from fitsstream.core.errors import StageError
+from fitsstream.core.errors import FitsWarning, StageError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind, Layout
@@ -16,15 +16,30 @@ from fitsstream.core.lookup import declare_long_strings
 from fitsstream.data.batch import Batch, Decoding, Lineage, Rows
 from fitsstream.data.schema import TABULAR, Schema
 from fitsstream.hdu.arrays import Image, Table, layout_of, pieces_of
+from fitsstream.hdu.grids import Derivation
 from fitsstream.hdu.image_builder import image_events
 from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.kin import Kin, Member
 from fitsstream.hdu.table_builder import Ancestor, table_events
 from fitsstream.hdu.view import HDU, AsyncHDU
-from fitsstream.keywords.recasting import as_extension, as_primary, for_another_kind, without_data
+from fitsstream.keywords.changes import Axis, ValuesChange
+from fitsstream.keywords.recasting import (
+    as_extension,
+    as_primary,
+    for_another_kind,
+    with_inherited,
+    without_data,
+)
 from fitsstream.keywords.structure import is_structural
+from fitsstream.keywords.table import made_true
 from fitsstream.keywords.values import repeat_edits, with_late_values
 from fitsstream.runtime.partner import Partner, Stepped
 from fitsstream.stream.event_stream import Events
+
+
+def tell(hdu: HDUInput, code: str, message: str) -> None:
+    place = hdu.source, hdu.head.index, hdu.head.offset
+    hdu._stream._context.warn(FitsWarning(code, message, *place))
 
 
 class GivenHDU(AsyncHDU):
@@ -32,8 +47,10 @@ class GivenHDU(AsyncHDU):
 
     _lineage: Lineage
 
-    def __init__(self, stored: HDUInput, held: HDUInput) -> None:
+    def __init__(self, stored: HDUInput, held: HDUInput, kin: Kin, member: Member) -> None:
         super().__init__(stored, held)
+        self._kin, self._member = kin, member
+        self._told: set[str] = set()
         self._lineage = Lineage(frozen=True)
         self._copy: Header | None = None
         self._copied = held.header
@@ -46,6 +63,29 @@ class GivenHDU(AsyncHDU):
             repeat_edits(self._copy, self._copied, final)
             self._copied = final
         return self._copy
+
+    def _with_inherited(self) -> Header:
+        return with_inherited(self.header, self._kin.primary)
+
+    def _science_grid(self) -> tuple[Axis, ...] | None:
+        """For a companion, its axes as the stage has changed those of its science image."""
+        science = self._kin.science_of(self._member)
+        return None if science is None else self._member.grid_like(science)
+
+    def _true_header(self, change: ValuesChange) -> Header:
+        """State what the stage does to this image, and get the header for the result."""
+        self._member.became(change)
+        return made_true(self.header, change, self._tell, self._kin.primary)
+
+    def _under(self, header: Header) -> GivenHDU:
+        self._copy = header
+        return self
+
+    def _tell(self, code: str, message: str) -> None:
+        """As `warn`, but once for each message: each image that is made names its own keywords."""
+        if message not in self._told:
+            self._told.add(message)
+            tell(self._stored, code, message)
 
     async def _pieces(self, decoding: Decoding) -> AsyncGenerator[Any, None]:
         """A table with no rows gives one empty batch, so that what is made of it has columns."""
@@ -114,6 +154,8 @@ class Replacement:
         if stored.touched:
             raise StageError(f"{self._stage} yielded an HDU whose data has streamed past already")
         given._unread = False
+        if not given._member.is_constant or not given._member.outcomes:
+            given._member.became(None)
         moved = stored.head.index == 0 and not self._primary_is_due
         if moved and stored.layout.kind is Kind.GROUPS:
             raise StageError(f"{self._stage}: random groups must be the first HDU of a file")
@@ -141,8 +183,9 @@ class Replacement:
             item = _fitted(item, item.header, like)
         stepped = partial(Stepped, partner=self._partner)
         pieces = stored.own(pieces_of(item.data, stepped, stored.runtime))
+        derivation = Derivation(self._given._tell, held.final_header, self._given._kin.primary)
         if isinstance(item, Image):
-            output = image_events(item, pieces, in_stage=True)
+            output = image_events(item, pieces, derivation, in_stage=True)
         else:
             ancestor = Ancestor(held, self._given._lineage)
             output = table_events(item, pieces, stored._stream._context, ancestor)
@@ -158,6 +201,8 @@ class Replacement:
             if isinstance(event, HeaderEvent | HDUEnd) and event.header is not None:
                 event = replace(event, header=self._placed(event.header, leads))
             yield event
+        if derivation.change is not None:
+            self._given._member.became(derivation.change)
         for finished in (output, pieces):
             await stored.release(finished)
 

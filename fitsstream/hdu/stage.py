@@ -2,7 +2,8 @@
 
 A stage's function is run on each chosen HDU. It checks the header first, and raises MisfitError if
 this HDU is not for it. In place of a tile-compressed HDU it is given what that holds; if that does
-not fit, the tiles pass untouched.
+not fit, the tiles pass untouched. A lookup table is not for any stage unless it is named, and an
+HDU that only describes an earlier image follows that image instead.
 """
 
 from __future__ import annotations
@@ -18,9 +19,11 @@ from fitsstream.core.layout import Kind
 from fitsstream.hdu.arrays import Image, Table
 from fitsstream.hdu.fitting import WrongKind
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.replacing import GivenHDU, Replacement
+from fitsstream.hdu.kin import Kin, Member
+from fitsstream.hdu.replacing import GivenHDU, Replacement, tell
 from fitsstream.hdu.view import HDU, AsyncHDU
 from fitsstream.hdu.walk import Walk, report_missing, unpacked
+from fitsstream.keywords.roles import Role
 from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
 from fitsstream.runtime.partner import Partner, Stepped, partner_for
 from fitsstream.stream.blame import arose_earlier
@@ -77,15 +80,21 @@ async def _on_each_hdu(
         await runtime.offload(each.value, abandon=True) if isinstance(each, Late) else each
         for each in arguments
     ]
-    partner, walk = partner_for(runtime), Walk(events)
+    partner, walk, kin = partner_for(runtime), Walk(events), Kin(chosen=bool(terms))
     try:
         async for stored in walk:
             if not isinstance(stored, HDUInput):
                 yield stored
                 continue
-            if selection(stored.head):
-                given = await _given(stored)
-                items = stored.own(_yielded(factory.__wrapped__, given, partner, args, kwargs))
+            member, is_chosen = kin.meet(stored.head), selection(stored.head)
+            follower = _follower(member, kin, is_chosen)
+            if is_chosen and not terms and member.role is Role.LOOKUP:
+                is_chosen = False
+                misfits.note(WrongKind("a lookup table must be named"), stored, too_late=False)
+            if is_chosen or follower:
+                given = await _given(stored, kin, member)
+                call = (follower, [], {}) if follower else (factory.__wrapped__, args, kwargs)
+                items = stored.own(_yielded(given, partner, *call))
                 begun = False
                 try:
                     async for event in stored.own(Replacement(given, partner, name).events(items)):
@@ -94,8 +103,11 @@ async def _on_each_hdu(
                 except MisfitError as misfit:
                     misfits.note(misfit, stored, too_late=begun or stored.touched)
                 else:
-                    misfits.fitted = True
+                    misfits.fitted |= not follower
+                    kin.part(member, functools.partial(tell, stored))
                     continue
+            member.outcomes, member.as_picture = [None], False
+            kin.part(member, functools.partial(tell, stored))
             async for event in stored.own(stored.whole()):
                 yield event
     finally:
@@ -107,16 +119,29 @@ async def _on_each_hdu(
     misfits.require_a_fit(selection)
 
 
-async def _given(stored: HDUInput) -> GivenHDU:
+def _follower(member: Member, kin: Kin, is_chosen: bool) -> Callable[..., Any] | None:
+    if member.is_constant:  # a companion, and so it can be left out like any other
+        is_due = is_chosen
+    else:
+        is_due = member.role in (Role.LOOKUP, Role.BEAMS) and not (is_chosen and kin.chosen)
+    if not is_due:
+        return None
+    from fitsstream.hdu.followers import follower_for
+
+    return follower_for(member, kin)
+
+
+async def _given(stored: HDUInput, kin: Kin, member: Member) -> GivenHDU:
     if stored.layout.kind is Kind.IMAGE and not stored.layout.size:
         await stored.settle()  # an image that is still growing has no shape yet
-    return GivenHDU(stored, await unpacked(stored))
+        member.axes = stored.layout.axes or member.axes
+    return GivenHDU(stored, await unpacked(stored), kin, member)
 
 
 def _yielded(
-    function: Callable[..., Any],
     given: GivenHDU,
     partner: Partner,
+    function: Callable[..., Any],
     args: list[Any],
     kwargs: dict[str, Any],
 ) -> AsyncIterator[object]:

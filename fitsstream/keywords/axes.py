@@ -35,7 +35,7 @@ def _conventional(edit: Edit) -> dict[str, int]:
     return found
 
 
-def declare_axes(header: Header, count: int) -> None:
+def _declare_axes(header: Header, count: int) -> None:
     """Section 8.2: keywords of axes beyond NAXIS are legal up to WCSAXES, which precedes them."""
     edit = Edit(header)
     highest: dict[str, int] = {}
@@ -76,7 +76,7 @@ def _sizes(edit: Edit, change: GridChange) -> None:
         edit.header = Header(_renumbered(card, numbers) for card in edit.header.cards)
         if (old := edit.number("DISPAXIS", 0)) in numbers:
             edit.put("DISPAXIS", numbers[int(old)])
-    declare_axes(edit.header, len(change.sizes))
+    _declare_axes(edit.header, len(change.sizes))
 
 
 def _trusted(edit: Edit, change: UnknownGrid) -> int:
@@ -112,6 +112,8 @@ def _unknown(edit: Edit, change: UnknownGrid) -> None:
         for match in edit.matching(r"WCSAXES[A-Z]?"):
             if match[0] in edit.header and edit.number(match[0], 0) > len(change.sizes):
                 edit.put(match[0], len(change.sizes))
+    if len(change.sizes) < len(change.old_sizes):
+        _declare_axes(edit.header, len(change.sizes))
 
 
 RULES = (

@@ -17,7 +17,9 @@ from fitsstream.keywords.wcs import is_wcs
 
 # Their tables lie in other HDUs, and move a position by a fraction of a pixel.
 _LOOKUP_DISTORTION = r"(?:CPDIS|CPERR|DP|D2IM|D2IMDIS|D2IMERR)\d|D2IMEXT|D2IMERR|AXISCORR"
-_OF_TEXT = r"(?:CTYPE|CUNIT|CNAME|PS)[\d_]+[A-Z]?|(?:WCSNAME|RADESYS|SPECSYS)[A-Z]?|RADECSYS|PLTDECSN"
+_OF_TEXT = (
+    r"(?:CTYPE|CUNIT|CNAME|PS)[\d_]+[A-Z]?|(?:WCSNAME|RADESYS|SPECSYS)[A-Z]?|RADECSYS|PLTDECSN"
+)
 _PLACES_A_PIXEL = r"(?:CTYPE|CRVAL|CDELT|CRPIX|CROTA|PC|CD|PV|[AB]_)[\d_]+"
 _OF_A_SIZE = r"WCSAXES[A-Z]?|[AB]P?_ORDER"
 

@@ -52,5 +52,3 @@ def followed(table: Header, lookup: Lookup, change: GridChange) -> Header:
             edit.put(f"CRVAL{k}", axis.new(edit.number(f"CRVAL{k}", 0)))
             edit.scale(f"CDELT{k}", 1 / axis.step, default=1)
     return edit.header
-
-

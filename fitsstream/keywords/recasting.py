@@ -63,7 +63,7 @@ def as_primary(image: Header, parent: Header | None = None) -> Header:
 
 
 def inherited(extension: Header, parent: Header | None) -> list[Card]:
-    """The cards of the primary header that INHERIT = T gives to an extension (appendix K of 4.0)."""
+    """The primary's cards that INHERIT = T gives to an extension (4.0, appendix K)."""
     if parent is None or extension.get("INHERIT") is not True:
         return []
     own = set(extension)

@@ -39,7 +39,7 @@ WORDS = {
     Role.VARIANCE: "VAR VARIANCE stat",
     Role.INVERSE_VARIANCE: "IVAR INVVAR IVM WHT WGT weight weights",
     Role.MASK: "DQ GROUPDQ PIXELDQ MASK MSK BPM DQMASK BADPIX QUAL QUALITY flag flags ctx con",
-    Role.MAP: "WAVELENGTH LOGLAM EXPMAP wave lambda exposure exp time samp",
+    Role.MAP: "WAVELENGTH LOGLAM EXPMAP wave lambda time samp",
 }
 LOOKUP_NAMES = ("WCSDVARR", "D2IMARR", "WCS-TAB")
 POINTERS = {"ERRDATA": Role.DEVIATION, "QUALDATA": Role.MASK}

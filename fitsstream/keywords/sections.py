@@ -25,7 +25,9 @@ def present(edit: Edit) -> list[str]:
     """The keywords that hold a section. ORIGSEC is the whole chip, whatever is cut from it."""
     named = [key for key in edit.before if "SEC" in key and len(key) <= 8 and key != "ORIGSEC"]
     values = {key: text(edit.before, key).replace(" ", "") for key in named}
-    found = [key for key, value in values.items() if re.fullmatch(r"\[?[-\d*,]*:[-\d:*,]*]?", value)]
+    found = [
+        key for key, value in values.items() if re.fullmatch(r"\[?[-\d*,]*:[-\d:*,]*]?", value)
+    ]
     return [key for key in found if values[key].strip("[]0:,")]  # [0:0,0:0] stands for none
 
 
@@ -114,7 +116,8 @@ RULES = (
         "any other section with SEC in its name",
         "A section of the image becomes the new pixels that lie wholly inside it. CCDSEC, DETSEC "
         "and AMPSEC become the place of the new DATASEC, and are removed if a step leaves gaps. "
-        "One that is cut away, or of an unknown name, is removed. CCDSIZE, DETSIZE and ORIGSEC stay",
+        "One that is cut away, or of an unknown name, is removed. CCDSIZE, DETSIZE and "
+        "ORIGSEC stay",
         _sections,
     ),
 )

@@ -133,7 +133,9 @@ def _propagated(hdu: GivenHDU, shape: tuple[int, ...]) -> StoredImage | GivenHDU
         raise WrongKind(f"{member.label} is a {member.role.value}, changed only if it is named")
     if science.change.line is None:
         reason = "only a linear expression carries it along"
-        hdu.warn("stale-companion", f"{member.label} is still for the old {science.label}: {reason}")
+        hdu.warn(
+            "stale-companion", f"{member.label} is still for the old {science.label}: {reason}"
+        )
         return hdu
     if (factor := uncertainty_factor(member.role, science.change.line[0])) == 1:
         return hdu

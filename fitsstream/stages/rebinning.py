@@ -120,7 +120,7 @@ def _flags(old: Scaling, marks_good: bool) -> _Combining:
 
     def terms(values: Array) -> Array:
         if marks_good:
-            return values == 0
+            return np.logical_not(values)
         return np.ceil(values).astype(np.int64) if values.dtype.kind == "f" else values
 
     def result(totals: Array, counts: Array | int) -> Array:

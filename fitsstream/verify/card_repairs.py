@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 
-from fitsstream.core.card import CARD, COMMENTARY, Card, card_lines, renamed, value_quirk
+from fitsstream.core.card import CARD, Card, card_lines, renamed, value_quirk
 from fitsstream.core.errors import CardError
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout

@@ -9,7 +9,7 @@ from fitsstream.core.layout import BITPIX_TYPES, Kind
 from fitsstream.core.lookup import integer, text
 from fitsstream.core.values import parse_date
 from fitsstream.data.sumcheck import is_encoded
-from fitsstream.keywords.reserved import Reserved, Place
+from fitsstream.keywords.reserved import Place, Reserved
 from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.subject import Subject, is_hierarch
 from fitsstream.verify.units import unit_problem

@@ -46,19 +46,20 @@ These companions belong to the nearest science image before them that has their 
 and the rest of their name, as CCD2.ERR has that of CCD2.SCI; SCIDATA can name it. `cutout` and
 `rebin` give them that image's grid, so `cutout --sky` cuts each chip's companions with it, and
 leaves them whole with it. It does the same for an image of that shape that has no sky of its own.
-HST's arrays of one value (NPIXn and PIXVALUE) follow too. A stream is read once, so a companion that
-comes before its image cannot follow, and gets a `stale-companion` warning if the two now differ.
+HST's arrays of one value (NPIXn and PIXVALUE) follow too. A stream is read once, so a companion
+that comes before its image cannot follow, and gets a `stale-companion` warning if the two differ.
 
 Some HDUs only describe others. The first two follow their image even if `--hdu` names only that:
 
 | Role | Known by | What becomes of it |
 |---|---|---|
 | Lookup table | {lookups}, or named by the PSi_0 of a `-TAB` axis | No data stage takes it unless \
-`--hdu` does. A distortion table's CRVALk and CDELTk follow its image, and its values, which are in \
-pixels, are divided by the step. If it comes first, or serves chips that are cut differently, it \
+`--hdu` does. A distortion table's CRVALk and CDELTk follow its image, and its values, which are \
+in pixels, are divided by the step. If it comes first, or serves chips that are cut differently, it \
 stays as it is, with a `stale-wcs` warning |
-| Beams | BEAMS | Keeps the rows of the channels and polarizations that remain, numbered anew, with \
-NCHAN and NPOL. Binned channels get the largest of their beams, with a `stale-companion` warning |
+| Beams | BEAMS | Keeps the rows of the channels and polarizations that remain, numbered anew, \
+with NCHAN and NPOL. Binned channels get the largest of their beams, with a \
+`stale-companion` warning |
 | Good times | GTI, STDGTI, or HDUCLAS1 = GTI | No change to an image affects it |
 """
 

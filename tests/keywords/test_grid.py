@@ -59,11 +59,16 @@ CASES = [
     ({"ORIENTAT": 30.0}, cutout("*,-*"), {"ORIENTAT": -150}),
     ({"WAT0_001": "system=multispec"}, cutout("5:9"), {"LTV1": -4, "LTM1_1": 1, "LTM2_2": 1}),
     ({"LTV1": 2.0, "LTM1_1": 1.0, "DTV1": 7.0}, rebin("2,1"), {"LTV1": 1.25, "DTV1": 7}),
-    ({"APNUM1": "a", "APNUM3": "c", "APNUM4": "d"}, cutout("*,4:3"), {"APNUM1": "d", "APNUM2": "c"}),
+    (
+        {"APNUM3": "c", "APNUM4": "d"},
+        cutout("*,4:3"),
+        {"APNUM1": "d", "APNUM2": "c"},
+    ),
+    ({"APNUM1": "a", "BANDID1": "b"}, rebin("1,2"), {"APNUM1": GONE, "BANDID1": "b"}),
     ({"CPDIS1": "TPD", "DP1": "NAXES: 2"}, cutout("2:9"), {"CPDIS1": GONE}),
     (SKY | {"CQDIS1": "TPD"}, rebin(2), {"CDELT1": -0.002, "PC1_1": 2}),
     ({"CD1_1": 1.0, "CD2_2": 1.0, "CDELT3": 0.7}, rebin("1,1,3"), {"CD3_3": 2.1, "CDELT3": 2.1}),
-    ({"CORN1RA": 3.0, "RA": 3.0}, cutout("2:9"), {"CORN1RA": GONE, "RA": 3}),
+    ({"CORN1RA": 3.0, "DEC": 3.0}, cutout("2:9"), {"CORN1RA": GONE, "DEC": 3}),
     ({"DATAMEAN": 5.0, "NGOODPIX": 9}, cutout("2:9"), {"DATAMEAN": GONE, "NGOODPIX": GONE}),
     ({"DATAMEAN": 5.0}, cutout("-*") | astype("float64"), {"DATAMEAN": 5}),
     ({"SATURATE": 900, "MEDIAN": 3}, pixels("(X - 100) / 4"), {"SATURATE": 200, "MEDIAN": GONE}),
@@ -86,7 +91,9 @@ def test_each_keyword_is_right_or_is_removed_by_name(given, stage, expected):
             assert keyword not in told
 
 
-@pytest.mark.parametrize("section", ["2:7,1:6", "1:8,2:5", "4:8,4:6", "-*,*", "7:1:3,-*", "3:8,5:2"])
+@pytest.mark.parametrize(
+    "section", ["2:7,1:6", "1:8,2:5", "4:8,4:6", "-*,*", "7:1:3,-*", "3:8,5:2"]
+)
 @pytest.mark.parametrize("offset", [0, 1])
 def test_each_pixel_keeps_its_colour(section, offset):
     def colours(header, shape):

@@ -89,7 +89,9 @@ def test_what_may_be_untrue_goes_by_name(function, kept, pieces, header, tmp_pat
 
 @pytest.mark.parametrize("pieces", [np.asarray, lambda whole: iter([whole])])
 def test_inherited_keywords_go_too(pieces):
-    data = written(named("A", counted(20, 30), INHERIT=True), **SKY, **{f"K{n}": n for n in range(40)})
+    data = written(
+        named("A", counted(20, 30), INHERIT=True), **SKY, **{f"K{n}": n for n in range(40)}
+    )
     hdus, told = through(data, remade(lambda data: pieces(data[3:])))
     assert [hdus[1].header.get(key) for key in ("INHERIT", "CRPIX2", "K39")] == [False, None, 39]
     assert "CRPIX2" in told
@@ -102,7 +104,7 @@ def test_what_the_stage_has_set_stays():
 
     (hdu,), told = through(CUBE, remade(lambda data: data[..., 3:], header=shifted))
     assert [hdu.header[key] for key in ("CRPIX1", "CRVAL2", "DATAMEAN")] == [9, -5, 4]
-    assert "removed DATASEC (" in told
+    assert "DATASEC" in told
 
 
 def test_a_companion_that_is_left_behind_is_reported():

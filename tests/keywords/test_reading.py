@@ -66,7 +66,10 @@ def test_each_field_of_a_record_is_a_keyword():
         ("CRVAL1", ["CRVAL1  = 83,0"]),
         ("CRVAL1", ["CRVAL1  = 83.0", "CRVAL1  = 0.0"]),
         ("CTYPE1", ["CTYPE1  = RA---TAN"]),
-        *(("", [text]) for text in ("YPIXELSZ= 9.0", "PLATEID = 12", "CNPIX1  = 'a'", "PPO3    = 1")),
+        *(
+            ("", [text])
+            for text in ("YPIXELSZ= 9.0", "PLATEID = 12", "CNPIX1  = 'a'", "PPO3    = 1")
+        ),
         ("", ["EQUINOX = 'J2000'", "RADESYS = 'ICRS'"]),
     ],
 )
@@ -104,14 +107,15 @@ def test_other_frames(letter, more, frame):
 
 def test_the_sky_of_a_plate():
     data = corpus_bytes("astropy/dss.14.29.56-62.41.05.fits.gz")
-    (whole,), _ = through(data)
+    whole = through(data)[0][0]
     place = WCS(whole.header).pixel_to_world(70, 30).icrs
-    (part,), _ = through(data, cutout(sky=f"{place.ra.deg},{place.dec.deg},5arcsec"))
+    part = through(data, cutout(sky=f"{place.ra.deg},{place.dec.deg},5arcsec"))[0][0]
     np.testing.assert_array_equal(part.data, whole.data[29:32, 69:72])
 
 
 @pytest.mark.parametrize(
-    "assignment", ["EXTVER=1.5", "BLANK=0.5", "WCSAXES=2.1", "XBINNING=1.5", "INHERIT=1", "LONPOLE=T"]
+    "assignment",
+    ["EXTVER=1.5", "BLANK=0.5", "WCSAXES=2.1", "XBINNING=1.5", "INHERIT=1", "LONPOLE=T"],
 )
 def test_set_refuses_a_value_of_another_type(assignment):
     with pytest.raises(fs.UsageError, match=f"{assignment.partition('=')[0]} must be"):
@@ -128,7 +132,9 @@ def test_set_converts_where_nothing_is_lost(tmp_path):
 def test_the_type_of_a_null_is_that_of_its_table():
     text = primary() + extension("TABLE", axes=(3, 0), TFIELDS=1, TFORM1="I3", TBCOL1=1)
     binary = primary() + extension("BINTABLE", axes=(4, 0), TFIELDS=1, TFORM1="J")
-    nulls = [headers_of(piped(each, set("TNULL1=-9", hdu=1)))[1]["TNULL1"] for each in (text, binary)]
+    nulls = [
+        headers_of(piped(each, set("TNULL1=-9", hdu=1)))[1]["TNULL1"] for each in (text, binary)
+    ]
     assert nulls == ["-9", -9]
     with pytest.raises(fs.StageError, match="TNULL1 must be an integer"):
         piped(binary, set("TNULL1=0.5", hdu=1))

@@ -36,7 +36,9 @@ def in_blocks(values):
     ],
 )
 def test_uncertainties_are_propagated(name, keywords, power):
-    data = written(named("SCI_2" if "2" in name else "SCI", SCI.data), named(name, SIGMA**power, **keywords))
+    data = written(
+        named("SCI_2" if "2" in name else "SCI", SCI.data), named(name, SIGMA**power, **keywords)
+    )
     of_the_sum = np.sqrt((in_blocks(SIGMA) ** 2).sum(axis=2))
     for stage, sigma in [
         (rebin(2), of_the_sum),
@@ -92,7 +94,10 @@ def test_values_of_masks_change_only_when_asked_for():
     for stage in (pixels("X & 2", hdu="DQ"), select("DQ") | pixels("X & 2")):
         hdus, told = through(data, stage)
         assert ((hdus["DQ"].data == 2).all(), told) == (True, "")
-    assert "DQ, the mask of SCI, came first" in through(written(named("DQ", flags), SCI), pixels("X + 1"))[1]
+    assert (
+        "DQ, the mask of SCI, came first"
+        in through(written(named("DQ", flags), SCI), pixels("X + 1"))[1]
+    )
 
 
 def test_lookup_tables_are_for_no_stage_unless_named():
@@ -130,7 +135,7 @@ def sky_at(x, y):
 @pytest.mark.parametrize("packed", [False, True])
 def test_a_sky_cutout_takes_each_chips_companions(names, by_chip, packed):
     data = chips(lambda key: (key[1] * by_chip, key[0] != "SCI", key), names)
-    data = piped(data, compress(codec="gzip", quantize=0)) if packed else data
+    data = piped(data, compress()) if packed else data
     whole = counted(20, 24)
     for x, parts in [(20, [whole[4:7, 19:22], whole[4:7, 1:4]]), (3, [whole[4:7, 2:5], whole])]:
         hdus, told = through(data, sky_at(x, 5))
@@ -149,7 +154,12 @@ def test_companions_of_other_shapes():
     cube, plane = counted(6, 20, 24), counted(20, 24)
     others = named("MASK", plane), named("WAVE", counted(6)), named("AREA", cube)
     data = written(*others, data=cube, **SKY)
-    assert [hdu.shape for hdu in through(data, sky_at(9, 5))[0]] == [(6, 3, 3), (3, 3), (6,), (6, 3, 3)]
+    assert [hdu.shape for hdu in through(data, sky_at(9, 5))[0]] == [
+        (6, 3, 3),
+        (3, 3),
+        (6,),
+        (6, 3, 3),
+    ]
     hdus, told = through(data, cutout("1:4,1:2,3:6"), rebin("1,1,2"))
     assert (hdus["MASK"].shape, hdus["WAVE"].data.tolist(), told) == ((2, 4), [3.5, 5.5], "")
 
@@ -160,7 +170,9 @@ def test_arrays_of_one_value(tmp_path):
     found = [header[key] for key in ("NAXIS", "NPIX1", "NPIX2", "PIXVALUE", "LTV1")]
     assert found == [0, 2, 2, 30, -0.75]
     out = piped(corpus_bytes("astropy/o4sp040b0_raw.fits"), cutout("3:12,5:8"))
-    assert [(h.header.get("NPIX1"), h.header.get("NPIX2")) for h in through(out)[0][2:4]] == [(10, 4)] * 2
+    assert [(h.header.get("NPIX1"), h.header.get("NPIX2")) for h in through(out)[0][2:4]] == [
+        (10, 4)
+    ] * 2
     assert_valid(out, tmp_path)
 
 

@@ -24,7 +24,9 @@ def random_chain(rng, axes):
             stages.append(rebin(",".join(map(str, factors)), mean=True))
             moves = [((f - 1) / 2, f, size // f) for f, size in zip(factors, sizes, strict=True)]
         else:
-            ends = [(rng.randint(1, n), rng.randint(1, n), rng.randint(1, min(n, 3))) for n in sizes]
+            ends = [
+                (rng.randint(1, n), rng.randint(1, n), rng.randint(1, min(n, 3))) for n in sizes
+            ]
             stages.append(cutout(",".join("{}:{}:{}".format(*each) for each in ends)))
             moves = [(a - 1, s if a <= b else -s, abs(b - a) // s + 1) for a, b, s in ends]
         starts, strides, sizes = zip(*moves, strict=True)
@@ -63,7 +65,9 @@ def assert_same_world(data, seed, index=0, chains=4):
             expected = world(system, first + step * points)
             # A ten-thousandth of a pixel, on each world axis.
             near = np.abs(world(system, first + step * points + [[1e-4] * len(axes)]) - expected)
-            scale = np.nan_to_num(near).max(axis=0) + 1e-13 * np.nan_to_num(abs(expected)).max(axis=0)
+            scale = np.nan_to_num(near).max(axis=0) + 1e-13 * np.nan_to_num(abs(expected)).max(
+                axis=0
+            )
             found = world(new[key], points)
             assert (np.isnan(found) == np.isnan(expected)).all()
             assert (np.nan_to_num(abs(found - expected)) <= scale + 1e-11).all(), (key, stages)
@@ -120,7 +124,9 @@ def test_lookup_tables_follow_an_image_that_alone_is_named():
     hdus, told = through(data, cutout("11:30,5:30", hdu="SCI:2"))
     for index, corner in ((1, (0, 0)), (2, (10, 4))):
         expected = systems(astropy_open(data), index)[" "].all_pix2world([corner], 0)
-        assert systems(hdus, index)[" "].all_pix2world([(0, 0)], 0) == pytest.approx(expected, 1e-11)
+        assert systems(hdus, index)[" "].all_pix2world([(0, 0)], 0) == pytest.approx(
+            expected, 1e-11
+        )
     assert (hdus["WCSDVARR", 4].data == more[1].data).all()
     assert told == ""
 
