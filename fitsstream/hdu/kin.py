@@ -46,6 +46,10 @@ def _planes(header: Header, count: int) -> tuple[int, int | None]:
     return min(spectral or (4 if stokes == 3 else 3), count), stokes
 
 
+def _is_numbered(chip: tuple[str, ...]) -> bool:
+    return any(word.isdigit() or len(word) == 1 for word in chip)
+
+
 class Member:
     """One HDU, and what the stage made of it."""
 
@@ -145,7 +149,8 @@ class Kin:
             if each.name == member.science or (not member.science and chip_of(each.name) == chip):
                 return each
             nearest = nearest or each
-        return None if any(word.isdigit() for word in chip) else nearest
+        is_another = nearest and _is_numbered(chip) and _is_numbered(chip_of(nearest.name))
+        return None if is_another else nearest
 
     def twin_of(self, member: Member) -> Member | None:
         """An earlier image of the very same shape, unless their names are those of two chips."""

@@ -196,18 +196,21 @@ def test_sip_terms_of_absurd_order_are_left_alone():
     assert (header["A_99999999999_1"], header["A_999_1"], header["A_2_1"]) == (1, 1, 16)
 
 
+PLATE = {"AMDX1": 67.0, "AMDY1": 67.0, "PPO3": 1e5, "PPO6": 1e5}
+
+
 @pytest.mark.parametrize(
     ("keyword", "value"),
     [("CTYPE1", 1.5), ("A_ORDER", 10**6), ("WCSAXES", 2**31), ("CNPIX1", "a"), ("PLTDECSN", 5)],
 )
 def test_keywords_that_wcslib_would_trust(keyword, value):
     with pytest.raises(fs.StageError, match=f"its {keyword} is {value!r}, expected"):
-        piped(sky_image(**{keyword: value}), stages.cutout(sky="10,20,0.02"))
+        piped(sky_image(**PLATE, **{keyword: value}), stages.cutout(sky="10,20,0.02"))
 
 
 def test_a_plate_solution_with_a_nan():
     with pytest.raises(fs.StageError, match=r"its PLTDECD is .*, expected a number"):
-        piped(sky_image("PLTDECD = NaN"), stages.cutout(sky="10,20,0.02"))
+        piped(sky_image("PLTDECD = NaN", **PLATE), stages.cutout(sky="10,20,0.02"))
 
 
 def test_a_stray_continue_does_not_move_the_sky():

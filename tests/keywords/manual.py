@@ -55,8 +55,8 @@ Some HDUs only describe others. The first two follow their image even if `--hdu`
 |---|---|---|
 | Lookup table | {lookups}, or named by the PSi_0 of a `-TAB` axis | No data stage takes it unless \
 `--hdu` does. A distortion table's CRVALk and CDELTk follow its image, and its values, which are \
-in pixels, are divided by the step. If it comes first, or serves chips that are cut differently, it \
-stays as it is, with a `stale-wcs` warning |
+in pixels, are divided by the step. If it comes first, or serves chips that are cut differently, \
+it stays as it is, with a `stale-wcs` warning |
 | Beams | BEAMS | Keeps the rows of the channels and polarizations that remain, numbered anew, \
 with NCHAN and NPOL. Binned channels get the largest of their beams, with a \
 `stale-companion` warning |

@@ -91,7 +91,7 @@ def test_the_corpus():
     for name in names:
         for data in small_images(name):
             try:
-                checked += assert_same_world(data, name)
+                checked += assert_same_world(data, name, chains=2)
             except AssertionError as error:
                 raise AssertionError(name) from error
     assert checked > 40

@@ -159,12 +159,14 @@ def test_the_same_sky_lies_at_the_same_data(system, stage, first, step):
         np.testing.assert_allclose(new.sip_foc2pix(offsets, 1), expected, atol=1e-9)
 
 
-def test_a_plate_solution_follows_a_cut_and_is_reported_otherwise():
+def test_a_plate_solution_follows_a_cut_and_binning():
     data = corpus_bytes("astropy/dss.14.29.56-62.41.05.fits.gz")
     with astropy_open(data) as before, astropy_open(piped(data, cutout("5:30,7:20"))) as after:
         expected = WCS(before[0].header).all_pix2world(4, 6, 0)
         np.testing.assert_allclose(WCS(after[0].header).all_pix2world(0, 0, 0), expected, 1e-11)
-    assert (fs.read(data) | rebin(2)).run(len).warnings[-1].code == "stale-wcs"
+    with astropy_open(data) as before, astropy_open(piped(data, cutout("-*"), rebin(2))) as after:
+        expected = WCS(before[0].header).all_pix2world(98.5, 0.5, 0)
+        np.testing.assert_allclose(WCS(after[0].header).all_pix2world(0, 0, 0), expected, 1e-11)
 
 
 def test_pixels():
@@ -217,5 +219,8 @@ def test_real_images_stay_valid(name, tmp_path):
         read_all(piped(data, decompress())), read_all(out), headers_of(out), strict=True
     ):
         if header["BITPIX"] == -64 and after is not None:
+            # The sign of a flux changes neither its variance nor its wavelengths.
+            kept = header.get("EXTNAME", "").endswith(("_IVAR", "R_WAVELENGTH", "Z_WAVELENGTH"))
             with np.errstate(invalid="ignore"):
-                assert_same(after, -np.ma.filled(before[..., ::-1].astype(float), np.nan))
+                values = np.ma.filled(before[..., ::-1].astype(float), np.nan)
+                assert_same(after, values if kept else -values)
