@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 from collections import Counter
-from dataclasses import dataclass
 from typing import Any
 
 from fitsstream.core.card import CARD, Card
@@ -73,17 +72,15 @@ def _stated_change(image: Image, old: tuple[int, ...], sizes: tuple[int, ...] | 
     return change
 
 
-@dataclass
 class Derivation:
     """Makes the header of one Image true. Sizes are NAXIS1 first."""
 
-    warn: Warn
-    given: Header | None = None
-    """The header of the HDU that a stage was given, before the stage edited it."""
-    parent: Header | None = None
-    change: ValuesChange | None = None
-    """What the Image has turned out to do."""
-    _expected: tuple[int, ...] | None = None
+    def __init__(self, warn: Warn, given: Header | None = None, parent: Header | None = None):
+        """`given` is the header of the HDU that a stage was given, before the stage edited it."""
+        self.warn, self.given, self.parent = warn, given, parent
+        self.change: ValuesChange | None = None
+        """What the Image has turned out to do."""
+        self._expected: tuple[int, ...] | None = None
 
     def stated_sizes(self, image: Image) -> tuple[int, ...] | None:
         if image.grid is None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from string import digits
 
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
@@ -156,7 +155,8 @@ class Kin:
         """An earlier image of the very same shape, unless their names are those of two chips."""
         like = (each for each in self._of_its_grid(member) if each.axes == member.axes)
         twin = next(like, None)
-        return twin if twin and twin.name.rstrip(digits) != member.name.rstrip(digits) else None
+        stems = {each.name.rstrip("0123456789") for each in (member, twin or member)}
+        return twin if len(stems) == 2 else None
 
     def _of_its_grid(self, member: Member) -> Iterator[Member]:
         for each in reversed(self.science):
@@ -172,8 +172,9 @@ class Kin:
         """The stage is done with an HDU. Say what has been left out of step with it."""
         for lookup in member.lookups:
             self._users.append((member, lookup))
+            unmoved = ((1, 1),) * (1 + len(lookup.axes))
             made = self._tables.get((lookup.name, lookup.version))
-            if made is not None and member.moves(lookup) - (made or {((1, 1),) * 3}):
+            if made is not None and member.moves(lookup) - (made or {unmoved}):
                 warn(
                     "stale-wcs",
                     f"{lookup.name}:{lookup.version} came first, and is for other pixels",

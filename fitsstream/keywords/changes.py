@@ -1,9 +1,12 @@
-"""What a stage can do to an image, as the table is told of it."""
+"""What a stage can do to an image, as the table is told of it.
+
+Every data stage imports these, so they are plain classes: a dataclass takes a millisecond to make.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from fitsstream.keywords.rules import Change
 
@@ -64,28 +67,35 @@ class Axis(NamedTuple):
         return self.extent != self.old_size or self.drift != 0
 
 
-@dataclass(frozen=True, kw_only=True)
 class ValuesChange(Change):
     title = "The values of pixels change"
     made_by = "`pixels`, `astype`, `map_batches`, a stage of your own, and each change of grid"
 
-    line: tuple[float, float] | None = (1, 0)
-    """The factor and offset that take an old level to a new one; None if there are none."""
-    same_values: bool = False
-    """Whether the image still holds every value that it had, and no other."""
-    spared: frozenset[str] = frozenset()
-    """Keywords that the stage has itself set for the new pixels."""
+    def __init__(
+        self,
+        *,
+        line: tuple[float, float] | None = (1, 0),
+        same_values: bool = False,
+        spared: frozenset[str] = frozenset(),
+    ) -> None:
+        self.line = line
+        """The factor and offset that take an old level to a new one; None if there are none."""
+        self.same_values = same_values
+        """Whether the image still holds every value that it had, and no other."""
+        self.spared = spared
+        """Keywords that the stage has itself set for the new pixels."""
 
 
-@dataclass(frozen=True, kw_only=True)
 class GridChange(ValuesChange):
     title = "The pixel grid is cut, thinned, flipped or binned, or loses an axis"
     made_by = "`cutout`, `rebin`, and a stage of your own that gives `grid=`"
 
-    axes: tuple[Axis, ...]
-    """One for each old axis, NAXIS1 first."""
-    lost: tuple[int, ...] = ()
-    """The numbers of those, now of one pixel, that the array no longer has."""
+    def __init__(self, axes: tuple[Axis, ...], lost: tuple[int, ...] = (), **values: Any) -> None:
+        super().__init__(**values)
+        self.axes = axes
+        """One for each old axis, NAXIS1 first."""
+        self.lost = lost
+        """The numbers of those, now of one pixel, that the array no longer has."""
 
     def axis(self, number: int | str) -> Axis:
         """Counted from 1. An axis that only the keywords have does not change."""
@@ -100,26 +110,19 @@ def only_reorders(axes: tuple[Axis, ...]) -> bool:
     return all(abs(axis.step) == 1 and not axis.is_trimmed for axis in axes)
 
 
-@dataclass(frozen=True, kw_only=True)
 class UnknownGrid(ValuesChange):
     title = "An image takes another shape, and the stage does not say how"
     made_by = "a stage of your own that gives no `grid=`"
 
-    old_sizes: tuple[int, ...]
-    sizes: tuple[int, ...]
+    def __init__(self, old_sizes: tuple[int, ...], sizes: tuple[int, ...], **values: Any) -> None:
+        super().__init__(**values)
+        self.old_sizes, self.sizes = old_sizes, sizes
 
 
-class BinnedColumn(NamedTuple):
-    number: int
-    name: str
-    unit: str
-    axis: Axis
-    """With the column's values as the old pixel numbers."""
-
-
-@dataclass(frozen=True, kw_only=True)
 class RowsBinned(Change):
     title = "Rows are counted into an image"
     made_by = "`bin`"
 
-    columns: tuple[BinnedColumn, ...]
+    def __init__(self, columns: Sequence[tuple[int, str, str, Axis]]) -> None:
+        """Each has a number, a name, a unit, and an Axis whose old pixels are its values."""
+        self.columns = columns

@@ -21,10 +21,9 @@ def physical_pixels(edit: Edit, change: GridChange) -> None:
         if axis.moves:
             edit.put(f"LTV{j}", axis.new(edit.number(f"LTV{j}", 0)))
             if not edit.among([f"LTM{j}_{j}"]):
-                # Beside other elements, IRAF would take an absent one for 0.
                 edit.put(f"LTM{j}_{j}", 1 / axis.step)
     if any(axis.moves for axis in change.axes) and not edit.matching(r"LTM\d_\d", "LTM"):
-        for j, axis in enumerate(change.axes[:9], 1):
+        for j, axis in enumerate(change.axes[:9], 1):  # beside others, an absent element is 0
             edit.put(f"LTM{j}_{j}", 1 / axis.step)
 
 

@@ -52,20 +52,20 @@ def _pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
 
 
 def _coordinates(edit: Edit, change: RowsBinned) -> None:
-    cards = _pixel_list_cards(edit.before, [column.number for column in change.columns])
+    cards = _pixel_list_cards(edit.before, [number for number, *_ in change.columns])
     header, own = for_another_kind(edit.header, image=True), {card.keyword for card in cards}
     header.remove(lambda card: card.keyword in own or re.fullmatch(_OF_AN_IMAGE_WCS, card.keyword))
     for card in cards:
         header.append(card)
-    for i, column in enumerate(change.columns, 1):
-        defaults = {"CTYPE": column.name, "CRPIX": 0.0, "CRVAL": 0.0}
-        if f"CTYPE{i}" not in header and column.unit:
-            defaults["CUNIT"] = column.unit
+    for i, (_, name, unit, _) in enumerate(change.columns, 1):
+        defaults = {"CTYPE": name, "CRPIX": 0.0, "CRVAL": 0.0}
+        if f"CTYPE{i}" not in header and unit:
+            defaults["CUNIT"] = unit
         for root, value in defaults.items():
             if f"{root}{i}" not in header:
                 header[f"{root}{i}"] = value
     # So far it is an image whose pixel numbers are the columns' values.
-    unbinned, grid = Edit(header), GridChange(axes=tuple(each.axis for each in change.columns))
+    unbinned, grid = Edit(header), GridChange(axes=tuple(axis for *_, axis in change.columns))
     wcs.resample(unbinned, grid)
     iraf.physical_pixels(unbinned, grid)
     edit.header = unbinned.header

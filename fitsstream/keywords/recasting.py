@@ -10,7 +10,7 @@ from fitsstream.core.checksum import seal
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import discard
 from fitsstream.keywords.columns import rearranged
-from fitsstream.keywords.structure import is_structural
+from fitsstream.keywords.structure import STRUCTURAL, is_structural
 
 _OF_THE_DATA = (
     r"NAXIS\d+|GROUPS|[PG]COUNT|P(?:TYPE|SCAL|ZERO)\d+|BSCALE|BZERO|BLANK|DATAMIN|DATAMAX"
@@ -67,11 +67,11 @@ def inherited(extension: Header, parent: Header | None) -> list[Card]:
     if parent is None or extension.get("INHERIT") is not True:
         return []
     own = set(extension)
+    is_its_own = re.compile(f"{STRUCTURAL}|{_NOT_INHERITED}").fullmatch
     return [
         card
         for card in parent.cards
-        if not (card.is_commentary or card.keyword in own or is_structural(card.keyword))
-        and not re.fullmatch(_NOT_INHERITED, card.keyword)
+        if not (card.is_commentary or card.keyword in own or is_its_own(card.keyword))
     ]
 
 

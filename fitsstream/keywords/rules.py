@@ -17,7 +17,7 @@ Warn: TypeAlias = Callable[[str, str], object]
 
 
 class Change:
-    """What a stage has done to an HDU. Each kind is a frozen dataclass with the particulars."""
+    """What a stage has done to an HDU. Each kind is a subclass that holds the particulars."""
 
     title: ClassVar[str]
     """For the manual, as in "The pixel grid changes"."""
@@ -62,7 +62,9 @@ class Edit:
 
     def put(self, keyword: str, value: float | str) -> None:
         """Set every copy of a keyword. A card that is right already keeps its spelling."""
-        if isinstance(value, float) and not math.isfinite(value):
+        if not isinstance(value, str) and not abs(value) < (
+            2**64 if type(value) is int else math.inf
+        ):
             self.give_up("too large for a card", keyword)
         elif self.header.get(keyword) != value:
             self.header[keyword] = value

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 # Changing one of these changes where the data lies, or how its bytes are cut into values.
-_STRUCTURAL = (
+STRUCTURAL = (
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|PCOUNT|GCOUNT|GROUPS|EXTEND|END|CONTINUE"
     r"|TFIELDS|TFORM\d+|TBCOL\d+|THEAP"
     r"|ZIMAGE|ZTABLE|ZCMPTYPE|ZBITPIX|ZNAXIS\d*|ZTILE\d+|ZTILELEN|ZFORM\d+|ZCTYP\d+|ZPCOUNT"
@@ -13,4 +13,4 @@ _STRUCTURAL = (
 
 
 def is_structural(keyword: str) -> bool:
-    return re.fullmatch(_STRUCTURAL, keyword) is not None
+    return re.fullmatch(STRUCTURAL, keyword) is not None

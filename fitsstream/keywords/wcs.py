@@ -18,6 +18,7 @@ MATRIX = r"(PC|CD)(?:(\d\d?)_(\d\d?)([A-Z]?)|0(\d\d)0(\d\d))"  # the latter is f
 OF_A_DESCRIPTION = r"(?:WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?"
 SIP = r"([AB])P?_(?:(\d\d?)_(\d\d?)|DMAX|ORDER)"
 _OF_A_FRAME = r"(?:RADESYS|EQUINOX|SPECSYS|RESTFRQ|RESTWAV)[A-Z]?|RADECSYS|EPOCH|RESTFREQ"
+_ANY = "|".join((OF_AN_AXIS, MATRIX, OF_A_DESCRIPTION, _OF_A_FRAME, SIP))
 SPECTRAL = ("FREQ", "ENER", "WAV", "AWAV", "LAMBDA", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "BETA")
 
 # Table 22: the pixel-list and in-cell forms of each image keyword, primary and alternate.
@@ -36,8 +37,7 @@ TABLE_FORMS = {
 
 def is_wcs(keyword: str) -> bool:
     """Whether it is one of the standard's keywords for the coordinates of an image, or of SIP."""
-    forms = OF_AN_AXIS, MATRIX, OF_A_DESCRIPTION, _OF_A_FRAME, SIP
-    return any(re.fullmatch(form, keyword, re.ASCII) for form in forms)
+    return re.fullmatch(_ANY, keyword, re.ASCII) is not None
 
 
 def element(match: re.Match[str]) -> tuple[str, int, int, str]:

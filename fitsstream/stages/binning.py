@@ -22,7 +22,7 @@ from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import stored_rows
 from fitsstream.hdu.view import AsyncHDU
-from fitsstream.keywords.changes import Axis, BinnedColumn, RowsBinned
+from fitsstream.keywords.changes import Axis, RowsBinned
 from fitsstream.keywords.selector import HDUNames
 from fitsstream.keywords.table import made_true
 from fitsstream.stages.arguments import listed
@@ -138,10 +138,10 @@ async def _bin(hdu: AsyncHDU, axes: list[_Axis], weight: str | None) -> Output:
             np.add.at(image, index, values[-1][inside] if weight else image.dtype.type(1))
 
     binned = tuple(
-        BinnedColumn(each.number, each.name, each.unit, Axis(size, size, low + step / 2, step))
+        (each.number, each.name, each.unit, Axis(size, size, low + step / 2, step))
         for each, (low, step, size) in zip(columns, grid, strict=True)
     )
-    kept = made_true(hdu.header, RowsBinned(columns=binned), hdu.warn)
+    kept = made_true(hdu.header, RowsBinned(binned), hdu.warn)
     header = Header([*image_header(sizes, Scaling.for_type(image.dtype)).cards, *kept.cards])
     yield Image(image, header=header, shape=sizes[::-1])
 

@@ -75,6 +75,7 @@ CASES = [
     ({"SATURATE": 900}, pixels("sqrt(X)"), {"SATURATE": GONE}),
     ({"SATURATE": 900}, rebin(2), {"SATURATE": 3600}),
     ({"CRPIX1": "2.5D+01"}, cutout("6:9"), {"CRPIX1": 20}),
+    ({"XORGSUBF": 1e300}, cutout("2:9"), {"XORGSUBF": GONE}),
     ({"CDELT1": 1.5e308}, rebin(2), {"CDELT1": GONE}),
 ]
 

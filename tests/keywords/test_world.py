@@ -137,3 +137,11 @@ def test_lookup_tables_that_cannot_follow_are_reported():
     for hdus in ((*tables, image), (image, twin, *tables), (image, *tables, twin)):
         assert "stale-wcs" in through(written(*hdus), cutout("11:30", hdu="SCI"))[1]
     assert through(written(image, twin, *tables), cutout("11:30"))[1] == ""
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_form_of_a_detector_correction(seed):
+    image = named("SCI", counted(36, 40), AXISCORR=1, **SKY)
+    table = named("D2IMARR", np.sin(counted(40)) / 4, CRPIX1=1.0, CRVAL1=1.0, CDELT1=1.0)
+    assert assert_same_world(written(image, table), seed, index=1) == 1
+    assert through(written(table, image), cutout("1:9,1:9"))[1] == ""
