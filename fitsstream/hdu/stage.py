@@ -2,7 +2,7 @@
 
 A stage's function is run on each chosen HDU. It checks the header first, and raises MisfitError if
 this HDU is not for it. In place of a tile-compressed HDU it is given what that holds; if that does
-not fit, the tiles pass untouched. A lookup table is not for any stage unless it is named, and an
+not fit, the tiles pass untouched. A lookup table is passed over unless it is named, and an
 HDU that only describes an earlier image follows that image instead.
 """
 
@@ -88,7 +88,7 @@ async def _on_each_hdu(
                 continue
             member, is_chosen = kin.meet(stored.head), selection(stored.head)
             follower = _follower(member, kin, is_chosen)
-            if is_chosen and not terms and member.role is Role.LOOKUP:
+            if is_chosen and not terms and _must_be_named(member, factory):
                 is_chosen = False
                 misfits.note(WrongKind("a lookup table must be named"), stored, too_late=False)
             if is_chosen or follower:
@@ -117,6 +117,11 @@ async def _on_each_hdu(
             await runtime.close(partner)
     report_missing(selection, events)
     misfits.require_a_fit(selection)
+
+
+def _must_be_named(member: Member, factory: Any) -> bool:
+    """Our table stages pick their tables by column, so those may have a table of coordinates."""
+    return member.role is Role.LOOKUP and (member.is_image or not factory._traits.get("is_ours"))
 
 
 def _follower(member: Member, kin: Kin, is_chosen: bool) -> Callable[..., Any] | None:

@@ -53,8 +53,9 @@ Some HDUs only describe others. The first two follow their image even if `--hdu`
 
 | Role | Known by | What becomes of it |
 |---|---|---|
-| Lookup table | {lookups}, or named by the PSi_0 of a `-TAB` axis | No data stage takes it unless \
-`--hdu` does. A distortion table's CRVALk and CDELTk follow its image, and its values, which are \
+| Lookup table | {lookups}, or named by the PSi_0 of a `-TAB` axis | Image stages, \
+`map_batches` and your own pass over it unless `--hdu` names it. \
+A distortion table's CRVALk and CDELTk follow its image, and its values, which are \
 in pixels, are divided by the step. If it comes first, or serves chips that are cut differently, \
 it stays as it is, with a `stale-wcs` warning |
 | Beams | BEAMS | Keeps the rows of the channels and polarizations that remain, numbered anew, \

@@ -107,6 +107,12 @@ def test_lookup_tables_are_for_no_stage_unless_named():
     assert through(data, cutout("1:2", hdu=2))[0][2].shape == (4, 2)
 
 
+def test_a_table_of_coordinates_is_known_by_the_keyword_that_points_at_it():
+    data, seen = corpus_bytes("astropy/tab-time-last-axis.fits"), []
+    piped(data, map_batches(lambda piece: seen.append(type(piece)) or piece))
+    assert seen == [np.ndarray]
+
+
 def chips(order, names):
     """Two chips side by side, whose companions have no coordinates, or coarser ones."""
     made = {}
