@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import text
-from fitsstream.core.tform import AsciiForm
+from fitsstream.core.tform import MAX_COLUMNS, AsciiForm
 from fitsstream.data.batch import Batch, Rows
 from fitsstream.data.encode import (
     describe,
@@ -18,18 +19,25 @@ from fitsstream.data.encode import (
 )
 from fitsstream.data.scaling import with_nulls
 from fitsstream.data.schema import Schema
+from fitsstream.keywords.columns import ColumnsStoredAnew
 from fitsstream.keywords.recasting import without_data
+from fitsstream.keywords.table import made_true
 from fitsstream.keywords.values import changed
 from fitsstream.keywords.wcs import TABLE_FORMS
 
 _OF_AN_AXIS = rf"({'|'.join(TABLE_FORMS)})(\d+)"
 
 
+def stored_anew(header: Header, numbers: Collection[int]) -> Header:
+    """Ready for these columns to be described again. No meaning is lost, so nothing warns."""
+    return made_true(header, ColumnsStoredAnew(numbers), lambda code, message: None)
+
+
 def ascii_as_binary(table: Header, schema: Schema) -> Header:
     """The header of a binary table that holds the physical values of this ASCII one."""
     header, empty = changed(table), Batch(Rows.empty(schema))
     header["XTENSION"] = "BINTABLE"
-    header.remove(lambda card: re.fullmatch(r"T(?:BCOL|NULL|SCAL|ZERO)\d+", card.keyword))
+    header = stored_anew(header, range(1, MAX_COLUMNS + 1))
     for column in schema.columns:
         form, sample = column.require().form, empty.column(column.number - 1)
         assert isinstance(form, AsciiForm)

@@ -7,6 +7,7 @@ descriptors are P or Q, and so how wide they are; the header of such a table is 
 
 from __future__ import annotations
 
+import struct
 from collections.abc import AsyncIterable, Iterator
 from contextlib import closing
 
@@ -29,13 +30,15 @@ from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import CHUNK
 
 _P_LIMIT = 2**31 - 1
+_BATCH = struct.Struct("3Q")  # its schema, its rows, and the bytes of its heap
 
 
 class TableWriter:
     """Call `start`, then `add` for each batch, then `finish`, and pass on the events they give.
 
     With `count`, the header is final from the start. With `hold`, nothing comes before `finish`.
-    A `summed` table is held too, and gets DATASUM and CHECKSUM.
+    A `summed` table is held too, and gets DATASUM and CHECKSUM. So is a `mixed` one, which takes
+    rows of any schema and gives them back through `batches`; it can `finish` if all were alike.
     """
 
     def __init__(
@@ -45,23 +48,27 @@ class TableWriter:
         count: int | None = None,
         hold: bool = False,
         summed: bool = False,
+        mixed: bool = False,
     ) -> None:
         self.rows = 0
         self._header = header.copy()
         self._schema = Schema.of(header)
         self._count = count
         self._longest = {column.number: 0 for column in self._schema.heap_columns}
-        self._hold = hold or summed or bool(self._longest)
+        self._mixed = mixed
+        self._hold = hold or summed or mixed or bool(self._longest)
         self._heap_sum = DataSum() if summed else None
         self._rows, self._heap = Spool(limits.spool), Spool(limits.spool)
-        if self._schema.kind is not Kind.GROUPS:
-            discard(self._header, "THEAP")
-            for keyword, value, before in (("PCOUNT", 0, "NAXIS2"), ("GCOUNT", 1, "PCOUNT")):
-                if self._header.get(keyword) != value:
-                    self._header.set(keyword, value, after=before)
+        self._schemas: dict[int, Schema] = {}
+        self._batches = Spool(limits.spool)
 
     def _counted(self, count: int) -> Header:
         header = self._header.copy()
+        if self._schema.kind is not Kind.GROUPS:
+            discard(header, "THEAP")
+            for keyword, value, before in (("PCOUNT", 0, "NAXIS2"), ("GCOUNT", 1, "PCOUNT")):
+                if header.get(keyword) != value:
+                    header.set(keyword, value, after=before)
         header["GCOUNT" if self._schema.kind is Kind.GROUPS else "NAXIS2"] = count
         return header
 
@@ -76,17 +83,44 @@ class TableWriter:
         if not self._hold:
             return data_events(rows.data)
         if len(rows):
-            spans = [rows.spans[n] + np.array([0, self._heap.size]) for n in self._longest]
-            for number, each in zip(self._longest, spans, strict=True):
-                self._longest[number] = max(self._longest[number], int(each[:, 0].max()))
+            numbers = [column.number for column in rows.schema.heap_columns]
+            spans = [rows.spans[n] + np.array([0, self._heap.size]) for n in numbers]
+            for number, each in zip(numbers, spans, strict=True):
+                self._longest[number] = max(self._longest.get(number, 0), int(each[:, 0].max()))
                 each[each[:, 0] == 0, 1] = 0
-            self._rows.append(np.hstack([rows.data, *(s.view(np.uint8) for s in spans)]).tobytes())
+            held = (
+                np.hstack([rows.data, *(s.view(np.uint8) for s in spans)]) if spans else rows.data
+            )
+            self._rows.append(np.ascontiguousarray(held).reshape(-1).data)
+            if self._mixed:
+                self._schemas[id(rows.schema)] = rows.schema
+                self._batches.append(_BATCH.pack(id(rows.schema), len(rows), len(rows.heap)))
             self._heap.append(rows.heap.data)
             if self._heap_sum is not None:
                 self._heap_sum.update(rows.heap.data)
         return []
 
-    def finish(self) -> Iterator[Event]:
+    def batches(self) -> Iterator[Rows]:
+        """The rows of a `mixed` table, as they were added."""
+        at = base = 0
+        for chunk in self._batches.chunks(1024 * _BATCH.size):
+            for key, count, heap_size in _BATCH.iter_unpack(chunk):
+                schema = self._schemas[key]
+                size = schema.width + 16 * len(schema.heap_columns)
+                held = np.frombuffer(self._rows.read(at, count * size), np.uint8)
+                held = held.reshape(count, size)
+                pairs = held[:, schema.width :].copy().view(np.int64)
+                spans = {
+                    column.number: (pairs[:, 2 * n : 2 * n + 2] - [0, base]).clip(0)
+                    for n, column in enumerate(schema.heap_columns)
+                }
+                heap = np.frombuffer(self._heap.read(base, heap_size), np.uint8)
+                yield Rows(schema, held[:, : schema.width], spans, heap)
+                at, base = at + count * size, base + heap_size
+
+    def finish(self, header: Header | None = None) -> Iterator[Event]:
+        """A table that was held may be given another header, for the same columns."""
+        self._header = self._header if header is None else header
         header = self._counted(self.rows)
         if not self._hold:
             yield HDUEnd(header=header if self._count is None else None)
@@ -121,6 +155,8 @@ class TableWriter:
 
     def _final_rows(self, held: Array, final: Schema) -> Array:
         """Rows as they were held, with true descriptors in place of the old ones."""
+        if not self._longest:
+            return held
         width, pieces, at = self._schema.width, [], 0
         spans = held[:, width:].copy().view(np.int64)
         for place, old in enumerate(self._schema.heap_columns):
@@ -137,6 +173,7 @@ class TableWriter:
     def close(self) -> None:
         self._rows.close()
         self._heap.close()
+        self._batches.close()
 
 
 async def write_table(

@@ -1,110 +1,217 @@
-"""The keywords that belong to one column, so that they can follow it to another number."""
+"""What becomes of keywords when columns move, go or come."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from fitsstream.core.card import Card
 from fitsstream.core.errors import StageError
 from fitsstream.core.header import Header
-from fitsstream.core.lookup import integer
+from fitsstream.core.lookup import declare_long_strings, text
 from fitsstream.core.tform import MAX_COLUMNS
+from fitsstream.keywords.indexed import Index, indexed_keywords
+from fitsstream.keywords.rules import Change, Edit, Rule
 from fitsstream.keywords.structure import is_structural
 
-_N = r"(?P<n>[1-9]\d{0,2})"
-_PATTERNS = [
-    re.compile(pattern, re.ASCII)
-    for pattern in (
-        # Table 22, pixel lists: a matrix element names two columns; a parameter, one.
-        rf"(?:TPC?|TCD?){_N}_(?P<k>[1-9]\d{{0,2}})[A-Z]?",
-        rf"T(?:PV|V|PS|S){_N}_\d+[A-Z]?",
-        # Table 22, arrays in cells: the leading digits are axes.
-        rf"\d\d(?:PC|CD){_N}[A-Z]?",
-        rf"\d(?:PV|V|PS|S){_N}_(?:\d+|X)[A-Z]?",
-        rf"\dC(?:TYP?|UNI?|RVL?|DLT|DE|RPX?|ROT|NA|RD|SY|ZPH?|PER|PR){_N}[A-Z]?",
-        rf"(?:WCAX|WCS[NTX]?|LONP|LATP|EQUI|MJDOB|MJDA|DOBS|DAVG|RADE|RFRQ|RWAV|SPEC|SOBS|SSRC"
-        rf"|OBSG[XYZ]|VSYS|ZSOU|VANG){_N}[A-Z]?",
-        # Sections 7.2 and 7.3, the pixel lists of table 22, and the conventions in wide use.
-        rf"T(?:TYPE|FORM|UNIT|NULL|SCAL|ZERO|DISP|DIM|BCOL|[LD]M(?:IN|AX)|DBIN|COMM|UCD|UTYP"
-        rf"|XTYP|DESC|RPOS|RDIR|WCS|C(?:TYP?|UNI?|RVL?|DLT|DE|RPX?|ROT|NA|NAM|RD|SY|ZPH?|PER|PR)"
-        rf"|D(?:DES|UNI|LEN)){_N}[A-Z]?",
-    )
-]
-# What stops being true of a column when its values are replaced.
-_OF_THE_VALUES = r"T(?:FORM|BCOL|NULL|SCAL|ZERO|DISP|DIM|[LD]M(?:IN|AX))\d+"
+_OF_THE_STORAGE = r"T(?:FORM|BCOL|NULL|SCAL|ZERO|DISP|DIM)\d+"
+_OF_THE_RANGE = r"T[A-Z]M(?:IN|AX)\d+"
 
 
-def _match(keyword: str, count: int) -> re.Match[str] | None:
-    if not keyword[-1:].isdigit() and not keyword[-2:-1].isdigit() and "_X" not in keyword:
-        return None
-    match = next(filter(None, (pattern.fullmatch(keyword) for pattern in _PATTERNS)), None)
-    # SPEC7 in a table of three columns is someone's own keyword.
-    return match if match and (int(match["n"]) <= count or keyword[0] == "T") else None
+@dataclass(frozen=True)
+class ColumnsChanged(Change):
+    title = "Columns move, go or come"
+    made_by = "`columns`, `compute`, `map_batches` and stages of your own"
+
+    sources: Sequence[int | None]
+    """For each new column, the number of the old one that it is, or None for a fresh one."""
+    names: Mapping[int, str] = field(default_factory=dict)
+    """By their new numbers, the names of columns that are fresh or may be renamed."""
+    replaced: Collection[int] = ()
+    """The new numbers of those that have other values."""
 
 
-def _renumbered(card: Card, match: re.Match[str], numbers: Mapping[str, int]) -> Card:
-    keyword = card.keyword
-    for group in sorted(numbers, key=match.start, reverse=True):
-        keyword = f"{keyword[: match.start(group)]}{numbers[group]}{keyword[match.end(group) :]}"
-    if len(keyword) > 8:
+@dataclass(frozen=True)
+class ColumnsStoredAnew(Change):
+    title = "Columns keep their values in another format"
+    made_by = "`to-bintable`, and `concat` where it widens a column"
+
+    numbers: Collection[int]
+
+
+def _renumbered(card: Card, index: Index, numbers: dict[str, int]) -> Card | None:
+    keyword = index.keyword_for(numbers)
+    if keyword == card.keyword:
+        return card
+    if len(keyword) > 8 and not index.is_inferred:
         raise StageError(f"{card.keyword} would become {keyword}, which is too long for a keyword")
+    if len(keyword) > 8 or card.to_bytes().startswith(b"HIERARCH"):
+        return None
     return Card.from_bytes(keyword.ljust(8).encode() + card.to_bytes()[8:])
 
 
-def rearranged(header: Header, sources: Sequence[int | None]) -> Header:
-    """The header for new columns, each the old column of that number, or None for a fresh one.
-
-    A matrix element that names a column that is gone goes with it. If the order is unchanged,
-    every card keeps its place; otherwise the columns' cards are gathered after TFIELDS.
-    """
-    if len(sources) > MAX_COLUMNS:
+def _follow(edit: Edit, change: ColumnsChanged) -> None:
+    """If the order is unchanged, each card keeps its place; otherwise they follow TFIELDS."""
+    if len(sources := change.sources) > MAX_COLUMNS:
         raise StageError(f"a table can have {MAX_COLUMNS} columns, not {len(sources)}")
-    count = integer(header, "TFIELDS") or 0
     places: dict[int, list[int]] = {}
     for new, old in enumerate(sources, 1):
         if old is not None:
             places.setdefault(old, []).append(new)
-    kept = [old for old in sources if old is not None]
-    in_order = kept == sorted(places)
+    in_order = [old for old in sources if old is not None] == sorted(places)
+    indexed = indexed_keywords(edit.header)
     staying: list[Card] = []
     moving: list[tuple[int, Card]] = []
-    for card in header.cards:
-        match = _match(card.keyword, count)
-        if match is None:
+    for card in edit.header.cards:
+        if (index := indexed.get(card.keyword)) is None:
             staying.append(card)
-            continue
-        other = match.groupdict().get("k")
-        if other is not None and int(other) not in places:
-            continue
-        for new in places.get(int(match["n"]), ()):
-            numbers = {"n": new} | ({} if other is None else {"k": places[int(other)][0]})
-            if in_order:
-                staying.append(_renumbered(card, match, numbers))
-            else:
-                moving.append((new, _renumbered(card, match, numbers)))
+        elif not all(old in places for old in index.columns.values()):
+            if index.is_inferred:  # the user may not have expected these to go
+                edit.removed.setdefault("of a column that is gone", []).append(card.keyword)
+        else:
+            numbers = {group: places[old][0] for group, old in index.columns.items()}
+            for new in places[index.column]:
+                if (moved := _renumbered(card, index, numbers | {"n": new})) is None:
+                    edit.removed.setdefault("no room for its new number", []).append(card.keyword)
+                elif in_order:
+                    staying.append(moved)
+                else:
+                    moving.append((new, moved))
     moving.sort(key=lambda pair: pair[0])
     at = next((n + 1 for n, card in enumerate(staying) if card.keyword == "TFIELDS"), 7)
-    result = Header([*staying[:at], *(card for _, card in moving), *staying[at:]])
-    result.set("TFIELDS", len(sources), after="GCOUNT" if "GCOUNT" in result else "NAXIS2")
-    return result
+    edit.header = header = Header([*staying[:at], *(card for _, card in moving), *staying[at:]])
+    header.set("TFIELDS", len(sources), after="GCOUNT" if "GCOUNT" in header else "NAXIS2")
+
+
+def _of_columns(header: Header, pattern: str, numbers: Collection[int]) -> list[str]:
+    if not numbers:
+        return []
+    indexed = indexed_keywords(header).items()
+    return [key for key, index in indexed if index.column in numbers and re.fullmatch(pattern, key)]
+
+
+def _forget(header: Header, pattern: str, numbers: Collection[int]) -> None:
+    unwanted = set(_of_columns(header, pattern, numbers))
+    header.remove(lambda card: card.keyword in unwanted)
+
+
+def _new_values(edit: Edit, change: ColumnsChanged) -> None:
+    _forget(edit.header, _OF_THE_STORAGE, change.replaced)
+    ranges = _of_columns(edit.header, _OF_THE_RANGE, change.replaced)
+    edit.give_up("the column has new values", *ranges)
+
+
+def _new_storage(edit: Edit, change: ColumnsStoredAnew) -> None:
+    _forget(edit.header, r"T(?:BCOL|NULL|SCAL|ZERO)\d+", change.numbers)
+
+
+def _fates(edit: Edit, change: ColumnsChanged) -> tuple[dict[str, str], set[str]]:
+    """By their old names: what the columns that stay are called, and which have new values."""
+    names: dict[str, str] = {}
+    replaced = set()
+    for new, source in enumerate(change.sources, 1):
+        old = text(edit.before, f"TTYPE{source}") if source else f"\0{new}"  # none has that name
+        name = change.names.get(new, old)
+        if old not in names or name == old:  # of copies, the one that kept its name
+            names[old] = name
+        if new in change.replaced and names[old] == name:
+            replaced.add(old)
+    return names, replaced
+
+
+def _lists_of_names(edit: Edit, change: ColumnsChanged) -> None:
+    keywords = [key for key in edit.header if re.fullmatch(r"MFORM\d+|DSTYP\d+|TSORTKEY", key)]
+    if not keywords:
+        return
+    stay, replaced = _fates(edit, change)
+    fates: dict[str, str | None] = {
+        text(edit.before, key).upper(): None for key in edit.before if key.startswith("TTYPE")
+    }
+    fates |= {old.upper(): new for old, new in stay.items()}
+    for key in keywords:
+        listed, kept = [each.strip() for each in text(edit.header, key).split(",")], []
+        for item in listed:
+            sign, old = "-" * item.startswith("-"), item.removeprefix("-")
+            new = fates.get(old.upper(), old)
+            if new is None or (key == "TSORTKEY" and old.upper() in map(str.upper, replaced)):
+                break
+            kept.append(item if new.upper() == old.upper() else sign + new)
+        if len(kept) < len(listed) and not (kept and key == "TSORTKEY"):
+            if not key.startswith("DSTYP"):  # a filter was applied, even if its column goes
+                group = (key.replace("MFORM", root) for root in ("MTYPE", "MFORM", "METYP"))
+                edit.give_up("a column that it names is gone or changed", *group)
+        elif kept != listed:
+            edit.header[key] = ",".join(kept)
+            declare_long_strings(edit.header)
+
+
+def _serialized(edit: Edit, change: ColumnsChanged) -> None:
+    if b"--BEGIN-ASTROPY-SERIALIZED" in edit.before.to_bytes():
+        from fitsstream.keywords.serialized import follow_columns
+
+        follow_columns(edit, *_fates(edit, change))
+
+
+RULES = (
+    Rule(
+        "Columns",
+        ColumnsChanged,
+        "TTYPEn, TUNITn, TLMINn, TCRVLn, iCRVLn and all others that carry a column's number",
+        "Take their column's new number, and go when it goes. A keyword that no convention lists "
+        "is taken for a column's if it starts with T, is no plain word such as TEMPn, and is never "
+        "numbered beyond TFIELDS; or if its comment names that column by number.",
+        _follow,
+    ),
+    Rule(
+        "Columns",
+        ColumnsChanged,
+        "TFORMn, TNULLn, TSCALn, TZEROn, TDIMn, TDISPn; TLMINn, TLMAXn and other ranges",
+        "A column with new values is described anew, and its ranges are removed. Its unit and its "
+        "coordinates stay.",
+        _new_values,
+    ),
+    Rule(
+        "Columns",
+        ColumnsChanged,
+        "MTYPEn, MFORMn, TSORTKEY, DSTYPn",
+        "Follow a column to its new name. A group that loses a column is removed, and TSORTKEY "
+        "ends before the first column that is gone or has new values.",
+        _lists_of_names,
+    ),
+    Rule(
+        "Columns",
+        ColumnsChanged,
+        "astropy's serialized columns, in COMMENT cards",
+        "Follow each column to its new name, and go when it goes. A SkyCoord or the like that "
+        "loses a part, or has one renamed or replaced, becomes plain columns.",
+        _serialized,
+    ),
+    Rule(
+        "Columns",
+        ColumnsStoredAnew,
+        "TBCOLn, TNULLn, TSCALn, TZEROn",
+        "Are written anew for the new format. Units, ranges and coordinates stay.",
+        _new_storage,
+    ),
+)
+
+
+def rearranged(header: Header, sources: Sequence[int | None]) -> Header:
+    """The header for new columns, for a caller with nobody to warn: see `ColumnsChanged`."""
+    edit, change = Edit(header), ColumnsChanged(sources)
+    for rule in RULES:
+        if rule.change is ColumnsChanged:
+            rule.apply(edit, change)
+    return edit.header
 
 
 def only_columns(header: Header) -> Header:
     """A table's header with nothing but its structure and the keywords of its columns."""
-    count = integer(header, "TFIELDS") or 0
-    cards = header.cards
-    return Header(
-        each for each in cards if is_structural(each.keyword) or _match(each.keyword, count)
-    )
+    indexed = indexed_keywords(header)
+    return Header(c for c in header.cards if is_structural(c.keyword) or c.keyword in indexed)
 
 
 def forget_values(header: Header, numbers: Sequence[int]) -> None:
     """Remove what describes the old values of these columns; names, units and WCS stay."""
-    suffixes = set(map(str, numbers))
-    header.remove(
-        lambda card: (
-            re.fullmatch(_OF_THE_VALUES, card.keyword)
-            and card.keyword.lstrip("ABCDEFGHIJKLMNOPQRSTUVWXYZ") in suffixes
-        )
-    )
+    _forget(header, f"{_OF_THE_STORAGE}|{_OF_THE_RANGE}", set(numbers))

@@ -29,8 +29,9 @@ from fitsstream.hdu.fitting import known_rows, table_schema
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.view import AsyncHDU
-from fitsstream.keywords.columns import forget_values, rearranged
+from fitsstream.keywords.columns import ColumnsChanged
 from fitsstream.keywords.selector import HDUNames, wildcard_match
+from fitsstream.keywords.table import made_true
 from fitsstream.stages.arguments import caution, expression_text, listed, parsed
 from fitsstream.stream.stage import Stage, builtin
 
@@ -172,7 +173,8 @@ async def _columns(hdu: AsyncHDU, items: list[str], in_order: bool = False) -> O
     if in_order:
         chosen.sort(key=lambda pair: pair[0].number)
     numbers = [column.require().number for column, _ in chosen]
-    header = rearranged(hdu.header, numbers)
+    names = {n: name for n, (_, name) in enumerate(chosen, 1)}
+    header = made_true(hdu.header, ColumnsChanged(numbers, names), hdu.warn)
     for n, (column, name) in enumerate(chosen, 1):
         if name != column.name:
             set_column_cards(header, n, {"TTYPE": name})
@@ -199,10 +201,11 @@ async def _compute(
     kept = [column.require() for column in old.columns if column is not replaced]
 
     numbers: list[int | None] = [column.number for column in old.columns]
-    header = rearranged(hdu.header, numbers if replaced else [*numbers, None])
-    forget_values(header, [n])
+    name = replaced.name if replaced else name
+    change = ColumnsChanged(numbers if replaced else [*numbers, None], {n: name}, replaced={n})
+    header = made_true(hdu.header, change, hdu.warn)
     write = describe_ascii if old.kind is Kind.TABLE else describe
-    write(header, n, replaced.name if replaced else name, program.sample.as_column(0), tform)
+    write(header, n, name, program.sample.as_column(0), tform)
     set_column_cards(header, n, {"TUNIT": unit})
     schema = finish_header(header, len(kept) + 1)
     rearrange = Rearrangement(schema, [*kept[: n - 1], None, *kept[n - 1 :]])

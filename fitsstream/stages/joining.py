@@ -1,28 +1,39 @@
-"""One table as a series of tables, and back."""
+"""The like tables of many files as one."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import ExitStack, aclosing, closing
 from dataclasses import replace
-from typing import Any
+from fractions import Fraction
 
+from fitsstream.core.checksum import reseal
 from fitsstream.core.errors import StageError
-from fitsstream.core.events import (
-    Event,
-    FileEnd,
-    FileStart,
-    HeaderEvent,
-)
-from fitsstream.core.lookup import discard, integer
-from fitsstream.data.schema import TABLES, Column, Schema
+from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd, HeaderEvent
+from fitsstream.core.header import Header
+from fitsstream.core.layout import Kind
+from fitsstream.core.lookup import integer
+from fitsstream.data.schema import TABLES, Schema
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.table_reader import read_rows
-from fitsstream.hdu.table_writer import TableWriter
-from fitsstream.hdu.walk import Walk, report_missing
-from fitsstream.keywords.selector import HDUNames, Selection, Term, hdu_name, is_tiled, parse_hdus
-from fitsstream.keywords.values import changed
+from fitsstream.hdu.walk import Walk, report_missing, unpacked
+from fitsstream.keywords.chips import ChipFinder, is_good_times
+from fitsstream.keywords.clock import OF_THE_ZERO, Clock
+from fitsstream.keywords.joins import Joined
+from fitsstream.keywords.segments import own_version
+from fitsstream.keywords.selector import (
+    HDUNames,
+    Selection,
+    Term,
+    hdu_name,
+    held_kind,
+    is_tiled,
+    parse_hdus,
+)
+from fitsstream.keywords.table import made_true
+from fitsstream.keywords.times import exposures
+from fitsstream.keywords.values import with_late_values
+from fitsstream.stages.joined_table import JoinedTable
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.parking import Parking
 from fitsstream.stream.stage import Stage, builtin, stage
@@ -31,8 +42,10 @@ from fitsstream.stream.stage import Stage, builtin, stage
 def concat(*, hdu: HDUNames | None = None) -> Stage:
     """Make one file of a stream of files, in which like tables become one.
 
-    Tables are matched by EXTNAME, in their order, and must have the same columns. Headers, and
-    all other HDUs, are those of the first file.
+    Tables are matched by EXTNAME, then by chip, EXTVER or order, and must have the same columns.
+    A column is widened to hold the values of all, and times are put on the first file's clock.
+    TSTART and TSTOP span the files, and exposures add up. Other keywords, and all other HDUs, are
+    those of the first file.
 
     Args:
         hdu: The tables to join. The default is every table.
@@ -43,106 +56,147 @@ def concat(*, hdu: HDUNames | None = None) -> Stage:
     return _concat(() if hdu is None else parse_hdus(hdu))
 
 
-def _traits(column: Column) -> dict[str, Any]:
-    form: Any = column.form
-    return {
-        "name": column.name.upper(),
-        "format": replace(form, maximum=None) if column.in_heap else form,
-        "place": column.offset,
-        "dimensions": column.shape,
-        "unit": column.unit,
-        "scaling or null value": (column.scaling, column.null_text),
-    }
+class _File:
+    """What has been seen of one file of the input."""
 
+    def __init__(self) -> None:
+        self.primary: HeaderEvent | None = None
+        self.chips = ChipFinder()
+        self.used: set[JoinedTable] = set()
+        self.latest: dict[str, JoinedTable] = {}
+        self.continues = False
+        """Whether it starts amid a series of segments, so that its primary is a repetition."""
+        self._clock = Clock()
+        self._zero = Fraction(0)
 
-def _require_alike(first: Schema, later: Schema, name: str) -> None:
-    difference = None
-    if (first.kind, len(first.columns)) != (later.kind, len(later.columns)):
-        difference = (
-            f"it is a {later.kind} of {len(later.columns)} columns, not {len(first.columns)}"
-        )
-    for ours, theirs in zip(first.columns, later.columns, strict=False):
-        for trait, value in _traits(ours).items():
-            if difference is None and value != _traits(theirs)[trait]:
-                difference = f"column {ours.number} ({ours.name}) has another {trait}"
-    if difference is None and first.width != later.width:
-        difference = f"its rows have {later.width} bytes, not {first.width}"
-    if difference is not None:
-        raise StageError(f"concat: this table {name} is unlike the first: {difference}")
+    def clock_of(self, head: HeaderEvent) -> Clock:
+        """A primary's TIMEZERO holds for the file, unless its extensions state their own."""
+        self._clock = clock = Clock.of(head.header, self._clock)
+        if any(keyword in head.header for keyword in OF_THE_ZERO):
+            self._zero = Fraction(0) if head.index else clock.zero
+        return replace(clock, zero=clock.zero or self._zero, unit=clock.unit or Fraction(1))
 
 
 class _Joining:
-    """The HDUs of the one output file. The first table streams out; what follows it waits."""
+    """The HDUs of the one output file, which wait until the last file has had its say."""
 
     def __init__(self, stack: ExitStack, events: EventStream) -> None:
-        self.parts: list[TableWriter | Parking] = []
-        self._stack = stack
-        self._limits = events.limits
-        self._tables: dict[tuple[str, int], tuple[Schema, TableWriter]] = {}
-        self._seen: Counter[str] = Counter()
+        self.tables: dict[str, list[JoinedTable]] = {}
+        self._stack, self._events = stack, events
+        self._parts: list[JoinedTable | Parking] = []
+        self._primary: tuple[HeaderEvent, Header, Clock] | None = None
 
-    def next_file(self) -> None:
-        self._seen.clear()
+    def table(self, name: str, header: Header, clock: Clock, file: _File) -> JoinedTable:
+        """The table that this one is to join, which may be a new one."""
+        chips, version = file.chips.chips_of(header), own_version(header)
+        known = self.tables.setdefault(name, [])
+        if name in file.latest and (integer(header, "SEGMENT") or 1) != 1:
+            return file.latest[name]
+        free = [each for each in known if each not in file.used]
+        if chips and (is_good_times(header) or len(known) > 1):
+            free = [each for each in free if not each.chips or each.chips.numbers == chips.numbers]
+        elif is_good_times(header) and version is not None and _are_chips(known):
+            free = [each for each in free if each.version == version]
+        if free:
+            table = min(free, key=lambda each: (each.chips != chips, each.version != version))
+        else:
+            table = JoinedTable(header, clock, chips, self._events.limits, self._events.warn)
+            known.append(self._stack.enter_context(closing(table)))
+            self._parts.append(table)
+        file.continues |= table.continues(header)
+        file.used.add(table)
+        file.latest[name] = table
+        return table
 
-    def table(self, head: HeaderEvent, schema: Schema) -> tuple[TableWriter, list[Event]]:
-        """The writer for this table's rows, and the events that open it if it is new."""
-        name, place = hdu_name(head).upper(), integer(head.header, "SEGMENT") or 1
-        self._seen[name] += place == 1 or not self._seen[name]
-        if known := self._tables.get((name, self._seen[name])):
-            _require_alike(known[0], schema, name)
-            return known[1], []
-        header = changed(head.header)
-        if integer(header, "SEGMENT") == integer(header, "EXTVER") is not None:
-            discard(header, "SEGMENT", "EXTVER")
-        writer = TableWriter(header, self._limits, hold=bool(self.parts))
-        self._tables[name, self._seen[name]] = schema, self._stack.enter_context(closing(writer))
-        self.parts.append(writer)
-        return writer, writer.start()
+    def primary(self, head: HeaderEvent, clock: Clock, is_first: bool, adds: bool) -> None:
+        """A primary without data tells of its whole file."""
+        if is_first:
+            self._primary = head, head.header, clock
+        elif self._primary is not None:
+            first, header, ours = self._primary
+            change = Joined(header, head.header, (ours, clock), adds)
+            self._primary = first, made_true(header, change, self._events.warn), ours
 
-    def other(self, event: Event) -> list[Event]:
-        if not self.parts:
+    def other(self, event: Event, at_once: bool) -> list[Event]:
+        if at_once and not self._parts:
             return [event]
-        if not isinstance(last := self.parts[-1], Parking):
-            self.parts.append(last := self._stack.enter_context(Parking(self._limits.spool)))
+        if not self._parts or not isinstance(last := self._parts[-1], Parking):
+            last = self._stack.enter_context(Parking(self._events.limits.spool))
+            self._parts.append(last)
         last.park(event)
         return []
 
-    def finish(self) -> Iterator[Event]:
-        for part in self.parts:
-            yield from part.events() if isinstance(part, Parking) else part.finish()
+    def finish(self) -> Generator[Event, None, None]:
+        tables = [each for each in self._parts if isinstance(each, JoinedTable)]
+        headers = [each.header() for each in tables]
+        summed = dict.fromkeys(key for header in headers for key in exposures(header))
+        if summed and (twice := max(each.time_counted_twice() for each in tables)):
+            message = f"the good times overlap by {twice:g}, which {', '.join(summed)} count twice"
+            self._events.warn("times-overlap", message)
+        if self._primary is not None:
+            head, header, _ = self._primary
+            if header != head.header and "CHECKSUM" in header:
+                reseal(header, head.header)
+            yield replace(head, header=header)
+            yield HDUEnd()
+        for part in self._parts:
+            yield from part.events()
         yield FileEnd()
+
+
+def _are_chips(tables: list[JoinedTable]) -> bool:
+    """Whether their versions are more than a count, so that they must be the numbers of chips."""
+    return len(tables) > 1 and any(t.version not in (None, n) for n, t in enumerate(tables, 1))
 
 
 @builtin
 @stage
 async def _concat(events: EventStream, terms: tuple[Term, ...]) -> Events:
-    selection, files = Selection(terms), 0
+    selection, files, file = Selection(terms), 0, _File()
     with ExitStack() as stack:
-        joining = _Joining(stack, events)
+        joining, primary_clock = _Joining(stack, events), Clock()
         async with aclosing(Walk(events)) as walk:
             async for hdu in walk:
                 if isinstance(hdu, FileStart):
-                    joining.next_file()
+                    file = _File()
                     if (files := files + 1) == 1:
                         yield hdu
+                elif isinstance(hdu, FileEnd) and file.primary is not None:
+                    joining.primary(file.primary, primary_clock, files == 1, not file.continues)
                 if not isinstance(hdu, HDUInput):
                     continue
-                if selection(hdu.head) and hdu.layout.kind in TABLES and not is_tiled(hdu.header):
-                    schema = Schema.of(hdu.header, hdu.layout)
-                    writer, opening = joining.table(hdu.head, schema)
-                    for each in opening:
-                        yield each
-                    async for rows in hdu.own(read_rows(hdu, schema, decoding=False)):
-                        for each in writer.add(rows):
-                            yield each
-                elif files == 1:
+                chosen = selection(hdu.head)
+                held = await unpacked(hdu) if chosen and held_kind(hdu.head) in TABLES else hdu
+                clock = file.clock_of(held.head)
+                file.chips.see(held.header)
+                if not hdu.head.index and hdu.layout.kind is Kind.IMAGE and not hdu.layout.size:
+                    await hdu.settle()
+                is_bare = hdu.layout.kind is Kind.IMAGE and not hdu.layout.size
+                if not hdu.head.index and (is_bare or files > 1):
+                    file.primary, primary_clock = hdu.head, clock
+                if chosen and held.layout.kind in TABLES and not is_tiled(held.header):
+                    await _join(held, clock, joining, file)
+                elif files == 1 and file.primary is not hdu.head:
                     async for event in hdu.own(hdu.whole(skippable=False)):
-                        for each in joining.other(event):
+                        for each in joining.other(event, at_once=file.primary is None):
                             yield each
                 elif hdu.layout.size or hdu.head.provisional:
                     hdu.warn("hdu-dropped", "concat keeps only the tables of files after the first")
         report_missing(selection, events)
-        if files and not joining.parts:
+        if files and not joining.tables:
             raise StageError(f"concat fits no HDU: it needs a table ({selection.inventory()})")
-        for each in joining.finish() if files else ():
-            yield each
+        if files:
+            with closing(joining.finish()) as output:
+                for each in output:
+                    yield each
+
+
+async def _join(hdu: HDUInput, clock: Clock, joining: _Joining, file: _File) -> None:
+    name, schema = hdu_name(hdu.head).upper(), Schema.of(hdu.header, hdu.layout)
+    table = joining.table(name, hdu.header, clock, file)
+    header = table.begin(hdu.header, schema, clock, name)
+    async for rows in hdu.own(read_rows(hdu, schema, decoding=False)):
+        table.add(rows)
+    while await hdu.next() is not None:  # to the end, where tiles are checked against their sums
+        pass
+    table.end(with_late_values(header, hdu.header, hdu.final_header), clock)

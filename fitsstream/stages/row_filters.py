@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import re
-import sys
 from collections.abc import Callable
 
 import numpy as np
 
 from fitsstream.core.arguments import checked
-from fitsstream.core.errors import FormatError, MisfitError, StageError, UsageError
-from fitsstream.core.header import Header
+from fitsstream.core.errors import StageError, UsageError
 from fitsstream.core.limits import refuse_long_numbers
-from fitsstream.core.lookup import number
 from fitsstream.data.batch import Batch, Decoding, Rows
-from fitsstream.data.scaling import Array, as_doubles
-from fitsstream.data.schema import TABLES, TABULAR, Schema
+from fitsstream.data.scaling import Array
+from fitsstream.data.schema import TABULAR, Schema
 from fitsstream.expr.program import RowProgram
 from fitsstream.hdu.arrays import Table
 from fitsstream.hdu.fitting import known_rows, table_schema
@@ -127,74 +124,23 @@ def gti(
 ) -> Stage:
     """Keep the rows whose time lies in a good-time interval.
 
-    An interval includes both ends, and the TIMEZERO of each table is added to its times.
+    An interval includes both ends, and each table's TIMEZERO, MJDREF and TIMEUNIT are allowed for.
+    The stream's own good times are narrowed, and TSTART, TSTOP and the exposures follow.
 
     Args:
         file: A FITS file with a table of START and STOP times. It is read when the stage runs,
             and held in memory.
         column: The column of times. The default is TIME.
-        intervals: The HDU of FILE to use. The default is the first with GTI in its name.
+        intervals: The HDU of FILE to use. The default is the first with GTI in its name, or one
+            for each chip if the tables name their chips.
         hdu: The tables to filter. The default is every table that has the column.
 
     Example:
         fitsstream pipe events.fits good.fits gti events.fits
     """
+    # Imported here, so that `where` starts without them.
+    from fitsstream.stages import good_times, screening
+
     parse_hdus(intervals)
-    return _gti(column, read_later(file, _read_intervals, file, intervals), hdu=hdu)
-
-
-def _time_zero(header: Header) -> float:
-    whole = number(header, "TIMEZERO")
-    parts = (number(header, keyword) or 0 for keyword in ("TIMEZERI", "TIMEZERF"))
-    return sum(parts) if whole is None else whole
-
-
-def _read_intervals(file: object, names: HDUNames) -> tuple[Array, Array, float]:
-    """The starts in order, the latest stop up to each, and their zero of time."""
-    from fitsstream.pipeline.pipeline import read
-
-    terms = parse_hdus(names)
-    with read(file, check_cards=False).hdus() as hdus:
-        for found in hdus:
-            if found.kind in TABLES and any(term.matches(found._input.head) for term in terms):
-                table, zero = found.read(), _time_zero(found.header)
-                source, index = found._input.source, found.index
-                break
-        else:
-            raise StageError(
-                f"gti: {file if isinstance(file, str) else 'the file'} has no table {names}"
-            )
-    edges = []
-    for word in ("START", "STOP"):
-        name = next((name for name in table.names if word in name.upper()), None)
-        if (
-            name is None
-            or getattr(table[name], "ndim", 0) != 1
-            or table[name].dtype.kind not in "iuf"
-        ):
-            message = f"a table of good times needs a {word} column of numbers"
-            raise FormatError(message, source=source, hdu=index)
-        edges.append(as_doubles(table[name]))
-    starts, stops = (each[edges[0] <= edges[1]] for each in edges)
-    order = np.argsort(starts)
-    return starts[order], np.maximum.accumulate(stops[order]), zero
-
-
-@builtin
-@hdu_stage
-async def _gti(hdu: AsyncHDU, name: str, intervals: tuple[Array, Array, float]) -> Output:
-    schema, (starts, stops, zero) = table_schema(hdu), intervals
-    column, decoding = schema[name], Decoding(warn=hdu.warn)
-    if column.scaling is None or column.shape or column.in_heap:
-        raise MisfitError(f"{column.name} does not hold one number in each row")
-    shift = zero - _time_zero(hdu.header)
-    if not abs(shift) <= sys.float_info.max:
-        raise FormatError("gti: the TIMEZERO of the table is too far from that of the intervals")
-    with np.errstate(over="ignore"):
-        starts, stops = starts + float(shift), np.concatenate([[np.nan], stops + float(shift)])
-
-    def keep(rows: Rows) -> Array:
-        times = as_doubles(Batch(rows, decoding).column(column.number - 1))
-        return np.flatnonzero(times <= stops[np.searchsorted(starts, times, "right")])
-
-    yield _filtered(hdu, schema, keep)
+    screen = read_later(file, good_times.read_screen, file, intervals)
+    return screening.gti(column, screen, () if hdu is None else parse_hdus(hdu))

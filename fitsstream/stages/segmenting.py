@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import time
+
+import numpy as np
 
 from fitsstream.core.arguments import checked
 from fitsstream.core.errors import UsageError
@@ -11,12 +14,23 @@ from fitsstream.core.events import (
     Event,
     FileEnd,
 )
-from fitsstream.hdu.fitting import table_schema
+from fitsstream.core.header import Header
+from fitsstream.core.lookup import number
+from fitsstream.data.batch import Batch, Rows
+from fitsstream.data.intervals import holds_one_number
+from fitsstream.data.scaling import as_doubles
+from fitsstream.data.schema import Schema
+from fitsstream.hdu.fitting import known_rows, table_schema
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.table_writer import TableWriter
 from fitsstream.hdu.view import AsyncHDU
+from fitsstream.keywords.clock import Clock, time_columns
+from fitsstream.keywords.segments import Segmented
 from fitsstream.keywords.selector import HDUNames
+from fitsstream.keywords.table import made_true
+from fitsstream.keywords.time_cuts import TimeCut
+from fitsstream.keywords.times import time_keywords
 from fitsstream.keywords.values import changed
 from fitsstream.runtime.queue import Queue
 from fitsstream.stream.event_stream import Events, EventStream
@@ -27,7 +41,8 @@ from fitsstream.stream.stage import Stage, builtin, stage
 def segment(rows: int, *, seconds: float | None = None, hdu: HDUNames | None = None) -> Stage:
     """Cut a table into a series of complete tables, each sent on as soon as it is full.
 
-    They are numbered from 1 in SEGMENT and EXTVER, and concat joins them again.
+    They are numbered from 1 in SEGMENT and EXTVER, and concat joins them again. Each has the
+    TSTART and TSTOP of its own rows, and no exposure; concat gives the whole table's back.
 
     Args:
         rows: The most rows in one table.
@@ -78,34 +93,63 @@ async def _ticking(events: EventStream, interval: float) -> Events:
         await task.stop()
 
 
+class _Series:
+    """The headers of one table's segments."""
+
+    def __init__(self, hdu: AsyncHDU, schema: Schema, count: int | None) -> None:
+        self.whole, self.place = changed(hdu.header), 1
+        self._count, self._warn, self._clock = count, hdu.warn, Clock.of(self.whole)
+        self._span = math.inf, -math.inf
+        # Rows that are not moments, such as a spectrum's, each have the whole exposure.
+        is_cut = count != 1 and bool(time_keywords(self.whole))
+        columns = [schema.columns[n - 1] for n in time_columns(self.whole) if is_cut]
+        columns = list(filter(holds_one_number, columns))
+        self._columns = [each for each in columns if each.name.upper() == "TIME"] or columns
+
+    def see(self, rows: Rows) -> None:
+        for column in self._columns:
+            times = as_doubles(Batch(rows).column(column.number - 1))
+            if len(times := times[np.isfinite(times)]):
+                convert = self._clock.in_unit(column.unit).to(self._clock)
+                low, high = convert(float(times.min())), convert(float(times.max()))
+                self._span = min(self._span[0], low), max(self._span[1], high)
+
+    def next_header(self) -> Header:
+        header, (low, high) = self.whole, self._span
+        if self._columns:
+            # FITS 4.0 section 9.4.2: a row stands for a bin, in which TIMEPIXR places its time.
+            width, place = abs(number(header, "TIMEDEL") or 0), number(header, "TIMEPIXR")
+            before = width * (0.5 if place is None else place)
+            span = (low - before, high + width - before) if low <= high else None
+            header = made_true(header, TimeCut(self._clock, span, {}), self._warn)
+        header = made_true(header, Segmented(self.place, self._count, self.whole), self._warn)
+        self.place, self._span = self.place + 1, (math.inf, -math.inf)
+        return header
+
+
 @builtin
 @hdu_stage
 async def _segment(hdu: AsyncHDU, most: int, seconds: float | None) -> Output:
-    schema, header, source = table_schema(hdu), changed(hdu.header), hdu._input
-    count, due = 0, float("inf")
-
-    def begin() -> TableWriter:
-        header.set("SEGMENT", count + 1, "place in a series of tables")
-        header["EXTVER"] = count + 1
-        return TableWriter(header, source.limits, hold=True)
-
-    writer = begin()
+    schema, source, total = table_schema(hdu), hdu._input, known_rows(hdu)
+    count = None if total is None or seconds is not None else max(1, -(-total // most))
+    series, due = _Series(hdu, schema, count), math.inf
+    writer = TableWriter(series.whole, source.limits, hold=True)
     try:
         async for rows in source.own(read_rows(source, schema, decoding=False)):
             while len(rows) or time.monotonic() >= due:
                 if not writer.rows and seconds is not None:
                     due = time.monotonic() + seconds
                 room = most - writer.rows
-                writer.add(rows.take(slice(room)).compacted())
+                writer.add(part := rows.take(slice(room)).compacted())
+                series.see(part)
                 rows = rows.take(slice(room, None))
                 if writer.rows == most or time.monotonic() >= due:
-                    for event in writer.finish():
+                    for event in writer.finish(series.next_header()):
                         yield event
                     writer.close()
-                    count, due = count + 1, float("inf")
-                    writer = begin()
-        if writer.rows or not count:
-            for event in writer.finish():
+                    writer, due = TableWriter(series.whole, source.limits, hold=True), math.inf
+        if writer.rows or series.place == 1:
+            for event in writer.finish(series.next_header()):
                 yield event
     finally:
         writer.close()
