@@ -23,6 +23,7 @@ _OF_THE_RANGE = r"T[A-Z]M(?:IN|AX)\d+"
 class ColumnsChanged(Change):
     title = "Columns move, go or come"
     made_by = "`columns`, `compute`, `map_batches` and stages of your own"
+    subject = "columns"
 
     sources: Sequence[int | None]
     """For each new column, the number of the old one that it is, or None for a fresh one."""
@@ -36,6 +37,7 @@ class ColumnsChanged(Change):
 class ColumnsStoredAnew(Change):
     title = "Columns keep their values in another format"
     made_by = "`to-bintable`, and `concat` where it widens a column"
+    subject = "columns"
 
     numbers: Collection[int]
 

@@ -31,6 +31,7 @@ class Joined(Change):
 
     title = "HDUs are joined"
     made_by = "`concat`"
+    subject = "time"
 
     first: Header
     later: Header

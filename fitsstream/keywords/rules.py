@@ -22,6 +22,8 @@ class Change:
     title: ClassVar[str]
     """For the manual, as in "The pixel grid changes"."""
     made_by: ClassVar[str]
+    subject: ClassVar[str] = ""
+    """For a kind that is defined beside its rules: "columns" or "time"."""
 
 
 class Edit:

@@ -23,6 +23,7 @@ _NAMING = ("EXTVER", "SEGMENT")
 class Segmented(Change):
     title = "A table is cut into a series"
     made_by = "`segment`"
+    subject = "time"
 
     place: int
     count: int | None
@@ -34,6 +35,7 @@ class Segmented(Change):
 class Reunited(Change):
     title = "A series becomes one table again"
     made_by = "`concat`"
+    subject = "time"
 
     count: int | None
     """How many segments were joined; None if some were seen to be missing."""

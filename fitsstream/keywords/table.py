@@ -30,6 +30,14 @@ def rules(change: Change | None = None) -> tuple[Rule, ...]:
         from fitsstream.keywords import pixel_lists
 
         found += pixel_lists.RULES
+    if change is None or change.subject == "columns":
+        from fitsstream.keywords import columns
+
+        found += columns.RULES
+    if change is None or change.subject == "time":
+        from fitsstream.keywords import joins, segments, time_cuts
+
+        found += [*time_cuts.RULES, *segments.RULES, *joins.RULES]
     return tuple(found)
 
 

@@ -29,6 +29,7 @@ class GoodTime(NamedTuple):
 class TimeCut(Change):
     title = "Time is cut"
     made_by = "`gti` and `segment`"
+    subject = "time"
 
     clock: Clock
     """The HDU's own, by which the rest is counted."""
