@@ -23,7 +23,7 @@ def good(intervals, name="GTI", form="D", **cards):
 
 def values(data, hdu, column):
     with astropy_open(bytes(data)) as hdus:
-        return [cell.item() if hasattr(cell, "item") else cell for cell in hdus[hdu].data[column]]
+        return [np.asarray(cell).tolist() for cell in hdus[hdu].data[column]]
 
 
 def run(data, *stages):

@@ -249,7 +249,8 @@ RULES = (
         Joined,
         "TIMEDEL, TIMEPIXR, DATE-AVG, MJD-AVG, EQUINOX, RADESYS, CCD_ID and its kin; TSORTKEY",
         "Stay if they agree, and are removed otherwise. TSORTKEY stays only for times that follow "
-        "each other. Any keyword that is not listed here, such as OBJECT, OBS_ID or EXTVER, is the first file's.",
+        "each other. Any keyword that is not listed here, such as OBJECT, OBS_ID or EXTVER, is the "
+        "first file's.",
         _one_value,
     ),
 )

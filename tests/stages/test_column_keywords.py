@@ -27,7 +27,7 @@ def backwards(hdu):
     yield fs.Table(pieces, header=hdu.header)
 
 
-@pytest.mark.parametrize("stage", [columns("R,Q"), backwards()])
+@pytest.mark.parametrize("stage", [columns("R,Q"), backwards(hdu=1)])
 @pytest.mark.parametrize("form", ["TDOC{}", "TWAVE{}", "TRPIX{}A", "UCD{}", "2CDL{}L", "1CTY{}P"])
 def test_keywords_of_no_standard_follow_their_column(form, stage):
     out, said = run(three({form.format(1): "of P", form.format(3): "of R"}), stage)

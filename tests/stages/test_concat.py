@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import fitsstream as fs
-from fitsstream.stages import concat, drop, segment, where
+from fitsstream.stages import columns, concat, drop, segment, where
 from tests.arrays import objects, saved, table_hdu
 from tests.support import assert_valid, astropy_open, corpus_bytes, headers_of, piped, ragged, tool
 from tests.timed import first_hdu, good, photons, run, values
@@ -231,12 +231,12 @@ def test_the_parts_of_a_parquet_data_set(tmp_path):
     for part, path in zip(parts, paths, strict=True):
         parquet.write_table(pyarrow.table(part), path)
     (fs.read(*paths) | concat()).run(out := bytearray())
-    table = Table.read(io.BytesIO(out))
+    table = Table.read(io.BytesIO(piped(bytes(out), columns("K,Q"))))
     assert table["K"].tolist() == [5, -(2**63), None, 6]
     assert table["Q"].tolist() == [None, None, 7, 8]
     assert values(out, 1, "S") == ["", "", "long one", "x"]
     null = headers_of(bytes(out))[1]["TNULL4"]
-    assert [list(cell) for cell in table["L"]] == [[1], [], [null, 2], [3]]
+    assert [list(cell) for cell in values(out, 1, "L")] == [[1], [], [null, 2], [3]]
     assert_valid(bytes(out), tmp_path)
 
 
