@@ -40,8 +40,9 @@ from fitsstream.hdu.arrays import (
 )
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.table_writer import write_table
-from fitsstream.keywords.columns import forget_values, only_columns, rearranged
+from fitsstream.keywords.columns import ColumnsChanged, only_columns
 from fitsstream.keywords.recasting import for_another_kind
+from fitsstream.keywords.table import made_true
 from fitsstream.keywords.values import changed
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events
@@ -200,8 +201,12 @@ def _descended(table: Table, first: Any, columns: _Columns, ancestor: Ancestor) 
     ]
     base = table.header if given and isinstance(table.header, Header) else only_columns(hdu.header)
     base = ascii_as_binary(base, schema) if schema.kind is Kind.TABLE else changed(base)
-    header = rearranged(base, [source.number if source else None for source in sources])
-    forget_values(header, [n for n, same in enumerate(untouched, 1) if same is None])
+    change = ColumnsChanged(
+        [source.number if source else None for source in sources],
+        names={n: name for n, (name, _) in enumerate(columns, 1)},
+        replaced={n for n, same in enumerate(untouched, 1) if same is None},
+    )
+    header = made_true(base, change, hdu.warn)
     units = _units(table, first, columns)
     if unknown := {*formats, *units}.difference(name for name, _ in columns):
         raise StageError(f"a format or unit is given for {min(unknown)}, which is not a column")

@@ -77,6 +77,10 @@ def _by_name(keyword: str) -> Index | None:
     return match and Index(match, is_inferred=True)
 
 
+def is_of_coordinates(keyword: str) -> bool:
+    return (index := _by_name(keyword)) is not None and index.is_coordinate
+
+
 def indexed_keywords(header: Header) -> dict[str, Index]:
     """The keywords of a table that belong to a column."""
     count = integer(header, "TFIELDS") or 0

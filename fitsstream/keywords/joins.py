@@ -13,7 +13,7 @@ from fitsstream.core.lookup import number, text
 from fitsstream.keywords import times
 from fitsstream.keywords.chips import CHIP_NAMES, SUBSPACE, components
 from fitsstream.keywords.clock import OF_THE_EPOCH, Clock, span_of, time_columns
-from fitsstream.keywords.indexed import indexed_keywords
+from fitsstream.keywords.indexed import indexed_keywords, is_of_coordinates
 from fitsstream.keywords.rules import Change, Edit, Rule
 from fitsstream.keywords.times import ENDS, restate
 
@@ -21,7 +21,7 @@ _DIFFERS = "not the same in all the files"
 _ONE_VALUE = ("TIMEDEL", "TIMEPIXR", "EQUINOX", "RADESYS", "RADECSYS", *CHIP_NAMES, *times.MIDDLES)
 _OF_THE_SCALE = ("TIMESYS", "TIMEREF", "TREFPOS")
 _SYNONYMS = {"TDT": "TT", "ET": "TT", "IAT": "TAI", "GMT": "UTC"}  # table 30
-_RANGE = r"(?:DATA|T[A-Z])M(IN|AX)\d*"
+_RANGE = re.compile(r"(?:DATA|T[A-Z])M(IN|AX)\d*")
 _CELESTIAL = r"RA--|DEC-|.L(?:ON|AT)|..L[NT]-"
 
 
@@ -131,11 +131,11 @@ def _dead_time(edit: Edit, change: Joined) -> None:
 def _ranges(edit: Edit, change: Joined) -> None:
     before, later, (ours, theirs) = edit.before, change.later, change.clocks
     moments = time_columns(before) if ours != theirs else []
-    indexed = indexed_keywords(before) if moments or change.differing else {}
-    for keyword in dict.fromkeys([*change.differing, *(indexed if moments else ())]):
-        if (match := re.fullmatch(_RANGE, keyword)) is None:
-            continue
-        other = number(later, keyword)
+    keywords = dict.fromkeys(before if moments else change.differing)
+    found = list(filter(None, map(_RANGE.fullmatch, keywords)))
+    indexed = indexed_keywords(before) if found else {}
+    for match in found:
+        other = number(later, keyword := match[0])
         if other is not None and keyword in indexed and (n := indexed[keyword].column) in moments:
             units = text(later, f"TUNIT{n}"), text(before, f"TUNIT{n}")
             other = theirs.in_unit(units[0]).to(ours.in_unit(units[1]))(other)
@@ -144,7 +144,7 @@ def _ranges(edit: Edit, change: Joined) -> None:
 
 
 def _coordinates(edit: Edit, change: Joined) -> None:
-    if not any(re.search(r"\d", key) and key != "NAXIS2" for key in change.differing):
+    if not any(map(is_of_coordinates, change.differing)):
         return
     before = edit.before
     indexed = indexed_keywords(change.later) | indexed_keywords(before)

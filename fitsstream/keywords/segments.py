@@ -15,6 +15,7 @@ from fitsstream.keywords.rules import Change, Edit, Rule
 from fitsstream.keywords.time_cuts import TimeCut
 from fitsstream.keywords.times import time_keywords
 
+MORE = "SEGMORE"
 _WHOLE = "WHOLE "
 _NAMING = ("EXTVER", "SEGMENT")
 
@@ -26,8 +27,8 @@ class Segmented(Change):
     subject = "time"
 
     place: int
-    count: int | None
-    """How many there are, if that is known already."""
+    has_next: bool
+    """Whether another is known to follow."""
     whole: Header
 
 
@@ -37,8 +38,8 @@ class Reunited(Change):
     made_by = "`concat`"
     subject = "time"
 
-    count: int | None
-    """How many segments were joined; None if some were seen to be missing."""
+    is_whole: bool
+    """False if segments were seen to be missing."""
 
 
 def is_segment(header: Header) -> bool:
@@ -50,8 +51,13 @@ def own_version(header: Header) -> int | None:
     return integer(header, f"{_WHOLE}EXTVER" if is_segment(header) else "EXTVER")
 
 
+def of_each_segment(header: Header) -> set[str]:
+    """The only keywords that the rules read or write as a table is cut into a series."""
+    return {*time_keywords(header), *_NAMING, MORE, *_kept_times(header)}
+
+
 def _kept_times(header: Header) -> list[str]:
-    kept = [key for key in header if key.startswith(_WHOLE) and is_segment(header)]
+    kept = [key for key in header if key.startswith(_WHOLE)] if is_segment(header) else []
     return [key for key in kept if key.removeprefix(_WHOLE) not in _NAMING]
 
 
@@ -64,14 +70,14 @@ def _renamed(card: Card, keyword: str) -> Card | None:
 
 def _number(edit: Edit, change: Segmented) -> None:
     header, whole = edit.header, change.whole
-    discard(header, "SEGMENT", "SEGMENTS", *_kept_times(whole))
+    discard(header, "SEGMENT", MORE, *_kept_times(whole))
     keywords = [key for key in time_keywords(whole) if header.get(key) != whole[key]]
     for key in keywords + [key for key in _NAMING if key in whole and not is_segment(whole)]:
         if (card := _renamed(whole.card(key), _WHOLE + key)) is not None:
             header.append(card)
     header.set("SEGMENT", change.place, "place in a series of tables")
-    if change.count is not None:
-        header.set("SEGMENTS", change.count, "tables in the series")
+    if change.has_next:
+        header.set(MORE, True, "the series goes on")
     header["EXTVER"] = change.place
 
 
@@ -79,9 +85,9 @@ def _restore(edit: Edit, change: Reunited) -> None:
     header, before = edit.header, edit.before
     if not is_segment(before):
         return
-    if change.count is None or integer(before, "SEGMENTS") not in (None, change.count):
+    if not change.is_whole:
         edit.give_up("segments are missing", *_kept_times(before))
-    discard(header, "SEGMENTS", *(key for key in _NAMING if _WHOLE + key not in header))
+    discard(header, MORE, *(key for key in _NAMING if _WHOLE + key not in header))
     for kept in [card for card in header.cards if card.keyword.startswith(_WHOLE)]:
         del header[kept.keyword]
         if (card := _renamed(kept, kept.keyword.removeprefix(_WHOLE))) is not None:
@@ -96,16 +102,16 @@ RULES = (
     Rule(
         "Series",
         Segmented,
-        "SEGMENT, SEGMENTS, EXTVER",
-        "SEGMENT and EXTVER count the tables from 1, and SEGMENTS says how many there are, if that "
-        "is known. The table's own EXTVER, and the times and exposures that were changed or "
+        "SEGMENT, SEGMORE, EXTVER",
+        "SEGMENT and EXTVER count the tables from 1, and SEGMORE marks one that is known not to be "
+        "the last. The table's own EXTVER, and the times and exposures that were changed or "
         "removed, are kept as WHOLE EXTVER, WHOLE ONTIME and so on.",
         _number,
     ),
     Rule(
         "Series",
         Reunited,
-        "SEGMENT, SEGMENTS, WHOLE EXTVER, WHOLE ONTIME and so on",
+        "SEGMENT, SEGMORE, WHOLE EXTVER, WHOLE ONTIME and so on",
         "The table gets its own keywords back. If segments are missing, it gets only its EXTVER.",
         _restore,
     ),

@@ -81,10 +81,10 @@ def _move(edit: Edit, end: End, clock: Clock, was: float, now: float) -> None:
 def _exposure(edit: Edit, change: TimeCut) -> None:
     found = times.exposures(edit.before)
     stated = {chip: number(edit.before, key) for key, chip in found.items() if "ONTIME" in key}
+    unknown = [keyword for keyword, chip in found.items() if chip not in change.good]
+    edit.give_up("the good times of these rows are not known", *unknown)
     for keyword, chip in found.items():
-        if (good := change.good.get(chip)) is None:
-            edit.give_up("the good times of these rows are not known", keyword)
-        elif good.is_cut:
+        if (good := change.good.get(chip)) is not None and good.is_cut:
             # An ONTIME below what is left is in another unit, or leaves out more than the table.
             ontime = stated.get(chip) or 0
             whole = ontime if ontime >= good.after > 0 else good.before

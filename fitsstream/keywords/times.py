@@ -67,14 +67,12 @@ def time_keywords(header: Header) -> list[str]:
 
 
 def restate(edit: Edit, keyword: str, value: object) -> None:
-    """Give a keyword that is present a new value, and leave no copy with the old one."""
+    """Give a keyword that is present a new value."""
     header = edit.header
     if isinstance(value, float) and not math.isfinite(value):
         edit.give_up("out of range", keyword)
     elif keyword in header and header[keyword] != value:
         header[keyword] = value
-        first = header.card(keyword)
-        header.remove(lambda card: card.keyword == keyword and card is not first)
 
 
 def restate_end(edit: Edit, end: End, time: float) -> None:

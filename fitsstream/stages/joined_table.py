@@ -27,7 +27,7 @@ from fitsstream.keywords.clock import Clock, Conversion, seconds_in, time_column
 from fitsstream.keywords.columns import rearranged
 from fitsstream.keywords.joins import Joined
 from fitsstream.keywords.rules import Warn
-from fitsstream.keywords.segments import Reunited, is_segment, own_version
+from fitsstream.keywords.segments import MORE, Reunited, is_segment, own_version
 from fitsstream.keywords.table import made_true
 
 _MOST_INTERVALS = 1 << 20  # that are looked through for overlaps
@@ -55,6 +55,7 @@ class JoinedTable:
         # The latest table, with the segments that have followed it, and their places.
         self._latest: tuple[Header, Clock] | None = None
         self._place = self._count = 0
+        self._has_next = False
 
     def continues(self, header: Header) -> bool:
         """Whether this is a further segment of the table that came last."""
@@ -116,6 +117,7 @@ class JoinedTable:
             self._take_latest()
             self._latest, self._count = (header, clock), 1
         self._place = (integer(header, "SEGMENT") or 0) * is_segment(header)
+        self._has_next = header.get(MORE) is True
 
     def _joined(
         self, first: Header, ours: Clock, later: Header, theirs: Clock, adds: bool
@@ -127,8 +129,8 @@ class JoinedTable:
             return
         (header, clock), self._latest = self._latest, None
         if self._place:
-            count = self._count if self._count == self._place else None
-            header = made_true(header, Reunited(count), self._warn)
+            is_whole = self._count == self._place and not self._has_next
+            header = made_true(header, Reunited(is_whole), self._warn)
         if self._header is not None:
             header = self._joined(self._header, self._clock, header, clock, adds=True)
         self._header = header

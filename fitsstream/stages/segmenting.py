@@ -20,17 +20,17 @@ from fitsstream.data.batch import Batch, Rows
 from fitsstream.data.intervals import holds_one_number
 from fitsstream.data.scaling import as_doubles
 from fitsstream.data.schema import Schema
-from fitsstream.hdu.fitting import known_rows, table_schema
+from fitsstream.hdu.fitting import table_schema
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.table_writer import TableWriter
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.clock import Clock, time_columns
-from fitsstream.keywords.segments import Segmented
+from fitsstream.keywords.segments import Segmented, of_each_segment
 from fitsstream.keywords.selector import HDUNames
 from fitsstream.keywords.table import made_true
 from fitsstream.keywords.time_cuts import TimeCut
-from fitsstream.keywords.times import time_keywords
+from fitsstream.keywords.times import exposures, time_keywords
 from fitsstream.keywords.values import changed
 from fitsstream.runtime.queue import Queue
 from fitsstream.stream.event_stream import Events, EventStream
@@ -96,15 +96,23 @@ async def _ticking(events: EventStream, interval: float) -> Events:
 class _Series:
     """The headers of one table's segments."""
 
-    def __init__(self, hdu: AsyncHDU, schema: Schema, count: int | None) -> None:
+    def __init__(self, hdu: AsyncHDU, schema: Schema, is_timed: bool) -> None:
         self.whole, self.place = changed(hdu.header), 1
-        self._count, self._warn, self._clock = count, hdu.warn, Clock.of(self.whole)
+        self._warn, self._clock = hdu.warn, Clock.of(self.whole)
         self._span = math.inf, -math.inf
+        # Headers can be long and segments short, so the rules are shown only what concerns them.
+        self._keywords = of_each_segment(self.whole)
+        self._concerned = Header(c for c in self.whole.cards if c.keyword in self._keywords)
         # Rows that are not moments, such as a spectrum's, each have the whole exposure.
-        is_cut = count != 1 and bool(time_keywords(self.whole))
+        is_cut = bool(time_keywords(self.whole))
         columns = [schema.columns[n - 1] for n in time_columns(self.whole) if is_cut]
         columns = list(filter(holds_one_number, columns))
         self._columns = [each for each in columns if each.name.upper() == "TIME"] or columns
+        self.looks_ahead = bool(self._columns and exposures(self.whole)) and not is_timed
+        """Whether a full segment waits for one more row, to tell `concat` that it is not the last.
+
+        A table that states its exposure has ended, so nobody is waiting for it live.
+        """
 
     def see(self, rows: Rows) -> None:
         for column in self._columns:
@@ -114,25 +122,29 @@ class _Series:
                 low, high = convert(float(times.min())), convert(float(times.max()))
                 self._span = min(self._span[0], low), max(self._span[1], high)
 
-    def next_header(self) -> Header:
-        header, (low, high) = self.whole, self._span
-        if self._columns:
+    def next_header(self, is_last: bool) -> Header:
+        header, (low, high) = self._concerned, self._span
+        if self._columns and not (is_last and self.place == 1):
             # FITS 4.0 section 9.4.2: a row stands for a bin, in which TIMEPIXR places its time.
-            width, place = abs(number(header, "TIMEDEL") or 0), number(header, "TIMEPIXR")
+            width, place = abs(number(self.whole, "TIMEDEL") or 0), number(self.whole, "TIMEPIXR")
             before = width * (0.5 if place is None else place)
             span = (low - before, high + width - before) if low <= high else None
             header = made_true(header, TimeCut(self._clock, span, {}), self._warn)
-        header = made_true(header, Segmented(self.place, self._count, self.whole), self._warn)
+        change = Segmented(self.place, self.looks_ahead and not is_last, self._concerned)
+        header = made_true(header, change, self._warn)
         self.place, self._span = self.place + 1, (math.inf, -math.inf)
-        return header
+        new = {card.keyword: card for card in header.cards}
+        cards = [
+            new.pop(c.keyword, None) if c.keyword in self._keywords else c for c in self.whole.cards
+        ]
+        return Header([*filter(None, cards), *new.values()])
 
 
 @builtin
 @hdu_stage
 async def _segment(hdu: AsyncHDU, most: int, seconds: float | None) -> Output:
-    schema, source, total = table_schema(hdu), hdu._input, known_rows(hdu)
-    count = None if total is None or seconds is not None else max(1, -(-total // most))
-    series, due = _Series(hdu, schema, count), math.inf
+    schema, source = table_schema(hdu), hdu._input
+    series, due = _Series(hdu, schema, seconds is not None), math.inf
     writer = TableWriter(series.whole, source.limits, hold=True)
     try:
         async for rows in source.own(read_rows(source, schema, decoding=False)):
@@ -143,13 +155,14 @@ async def _segment(hdu: AsyncHDU, most: int, seconds: float | None) -> Output:
                 writer.add(part := rows.take(slice(room)).compacted())
                 series.see(part)
                 rows = rows.take(slice(room, None))
-                if writer.rows == most or time.monotonic() >= due:
-                    for event in writer.finish(series.next_header()):
+                is_ready = writer.rows == most and (len(rows) or not series.looks_ahead)
+                if is_ready or time.monotonic() >= due:
+                    for event in writer.finish(series.next_header(is_last=False)):
                         yield event
                     writer.close()
                     writer, due = TableWriter(series.whole, source.limits, hold=True), math.inf
         if writer.rows or series.place == 1:
-            for event in writer.finish(series.next_header()):
+            for event in writer.finish(series.next_header(is_last=True)):
                 yield event
     finally:
         writer.close()

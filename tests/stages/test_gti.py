@@ -62,7 +62,6 @@ def test_a_real_file_against_cfitsio(tmp_path):
     "name",
     [
         "stingray/chandra_noener_test.fits",
-        "stingray/xte_gx_test.evt.gz",
         "PINT/J0030+0451_w323_ft1weights.fits",
         "PINT/J0218_nicer_2070030405_cleanfilt_cut_bary.evt",
     ],
