@@ -91,7 +91,7 @@ def _restore(edit: Edit, change: Reunited) -> None:
     for kept in [card for card in header.cards if card.keyword.startswith(_WHOLE)]:
         del header[kept.keyword]
         if (card := _renamed(kept, kept.keyword.removeprefix(_WHOLE))) is not None:
-            header.set(card.keyword, card.value, card.comment)
+            header.set(card.keyword, card.value, None if card.keyword in header else card.comment)
 
 
 def _cut_again(edit: Edit, change: TimeCut) -> None:

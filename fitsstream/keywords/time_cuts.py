@@ -55,27 +55,31 @@ def _span(edit: Edit, change: TimeCut) -> None:
 
 
 def _move(edit: Edit, end: End, clock: Clock, was: float, now: float) -> None:
-    before, unit = edit.before, float(clock.unit or 1)
+    before = edit.before
     times.restate_end(edit, end, clock.to(clock.of_span(before))(now))
-    # Dates move by as much as the time did, so that they stay in their own time scale.
-    moved = (now - was) * unit
-    since_mjd_zero = clock.to(MJD_SECONDS)(now)
-    unknown = f"neither {end.time} nor MJDREF places the times"
+    # Dates move by as much as the time did, so that they stay in their own time scale. Without
+    # TSTART, only MJDREF can tell whether they lie in the time that is cut.
+    moved = (now - was) * float(clock.unit or 1) if math.isfinite(was) else None
+    placed = None if clock.epoch is None else clock.to(MJD_SECONDS)(now)
+
+    def is_cut_off(seconds: float) -> bool:
+        return placed is not None and (seconds - placed) * end.outward > 0
+
     for date, time_of_day in end.dates.items():
         origin, is_exact = times.moment(before, date, time_of_day)
-        if origin is not None and is_exact and math.isfinite(moved):
+        if moved is None and not (origin and is_cut_off((origin - MJD_ZERO).total_seconds())):
+            continue
+        if origin is not None and is_exact and moved is not None:
             times.restate_date(edit, date, time_of_day, origin, moved)
-        elif date in before and clock.epoch is not None:
-            times.restate_date(edit, date, time_of_day, MJD_ZERO, since_mjd_zero)
+        elif date in before and placed is not None:
+            times.restate_date(edit, date, time_of_day, MJD_ZERO, placed)
         else:
-            edit.give_up(unknown, date, time_of_day)
+            edit.give_up("neither a time of day nor MJDREF places it", date, time_of_day)
     for keyword in end.days:
-        if (day := number(before, keyword)) is not None and math.isfinite(moved):
+        if (day := number(before, keyword)) is not None and moved is not None:
             restate(edit, keyword, day + moved / DAY)
-        elif clock.epoch is not None:
-            restate(edit, keyword, since_mjd_zero / DAY)
-        else:
-            edit.give_up(unknown, keyword)
+        elif day is not None and placed is not None and is_cut_off(day * DAY):
+            restate(edit, keyword, placed / DAY)
 
 
 def _exposure(edit: Edit, change: TimeCut) -> None:

@@ -76,7 +76,7 @@ def restate(edit: Edit, keyword: str, value: object) -> None:
 
 
 def restate_end(edit: Edit, end: End, time: float) -> None:
-    whole = math.floor(time) if math.isfinite(time) else time
+    whole = math.floor(time) if abs(time) < 2**63 else time
     for keyword, value in zip(end.parts, (time, whole, time - whole), strict=True):
         restate(edit, keyword, value)
 

@@ -199,4 +199,6 @@ async def _join(hdu: HDUInput, clock: Clock, joining: _Joining, file: _File) -> 
         table.add(rows)
     while await hdu.next() is not None:  # to the end, where tiles are checked against their sums
         pass
-    table.end(with_late_values(header, hdu.header, hdu.final_header), clock)
+    if hdu.final_header is not hdu.header:
+        header = with_late_values(header, hdu.header, hdu.final_header)
+    table.end(header, clock)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from fitsstream.hdu.table_writer import write_table
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.hdu.walk import Walk, report_missing, unpacked
 from fitsstream.keywords.chips import ChipFinder, Chips, is_good_times
-from fitsstream.keywords.clock import Clock
+from fitsstream.keywords.clock import OF_THE_ZERO, Clock
 from fitsstream.keywords.segments import is_segment
 from fitsstream.keywords.selector import Selection, Term, held_kind, is_tiled
 from fitsstream.keywords.table import made_true
@@ -42,6 +42,18 @@ from fitsstream.stages.good_times import GoodTimes, Screen, time_cut
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.parking import Parking
 from fitsstream.stream.stage import Late, builtin, stage
+
+
+@dataclass
+class _Cut:
+    """An HDU whose header is yet to be made true."""
+
+    head: HeaderEvent
+    header: Header
+    """The latest that is known."""
+    clock: Clock
+    chips: Chips | None
+    has_warned: bool = False
 
 
 class _File:
@@ -58,7 +70,7 @@ class _File:
         self._events = events
         self._screened = self._needs_own = False
         self._parked: Parking | None = None
-        self._cut: dict[int, tuple[Clock, Chips | None, Header]] = {}
+        self._cut: dict[int, _Cut] = {}
 
     @property
     def is_waiting(self) -> bool:
@@ -66,62 +78,59 @@ class _File:
 
     def will_cut(self, head: HeaderEvent, chips: Chips | None, screens: bool) -> Iterator[Event]:
         """Note that this HDU loses time. A primary does only if a table is screened."""
+        primary = self._cut.get(0) if screens and not self._screened else None
+        if primary and not any(keyword in primary.header for keyword in OF_THE_ZERO):
+            # A primary repeats its table's times, but often not what they are counted from.
+            primary.clock = replace(Clock.of(primary.header, self.clock), zero=self.clock.zero)
         self._screened |= screens
         if time_keywords(head.header):
-            self._cut[head.index] = self.clock, chips, head.header
+            self._cut[head.index] = _Cut(head, head.header, self.clock, chips)
             self._needs_own |= bool(exposures(head.header)) or is_good_times(head.header)
         if self._needs_own or (self._cut and not self._screened):
             self._parked = self._parked or Parking(self._events.limits.spool)
-        elif self._parked is not None:
+        else:
             yield from self.release()
 
     def put(self, event: Event, index: int) -> list[Event]:
-        if self._parked is None:
-            return [self._true(event, index)]
-        self._parked.park(event)
-        if isinstance(event, HDUEnd) and event.header is not None and index in self._cut:
-            self._cut[index] = *self._cut[index][:2], event.header
-        return []
+        cut = self._cut.get(index)
+        if cut and isinstance(event, HeaderEvent | HDUEnd) and event.header is not None:
+            cut.header = event.header
+            if self._parked is None:
+                event = replace(event, header=self._true_header(cut, []))
+        if self._parked is not None:
+            self._parked.park(event)
+            return []
+        if isinstance(event, HDUEnd):
+            self._cut.pop(index, None)
+        return [event]
 
     def release(self) -> Iterator[Event]:
         if self._parked is None:
             return
         if self.has_unscreened_events or not self._screened:
             self._cut.pop(0, None)
-        index = 0
+        cut = None
         for event in self._parked.events():
-            if isinstance(event, HeaderEvent) and (index := event.index) in self._cut:
-                header = self._true_header(self._cut[index][2], event, list(self.own.values()))
-                event = replace(event, header=header, provisional=False)
-            elif isinstance(event, HDUEnd) and index in self._cut:
-                del self._cut[index]
+            if isinstance(event, HeaderEvent) and (cut := self._cut.pop(event.index, None)):
+                own = [self.own[event.index]] if event.index in self.own else [*self.own.values()]
+                event = replace(event, header=self._true_header(cut, own), provisional=False)
+            elif isinstance(event, HDUEnd) and cut:
                 event = replace(event, header=None)
             yield event
         self.close()
 
-    def _true(self, event: Event, index: int) -> Event:
-        """For an HDU that does not wait. Its final header must repeat the first one's edits."""
-        if index in self._cut and isinstance(event, HeaderEvent):
-            header = self._true_header(event.header, event, [])
-            self._cut[index] = *self._cut[index][:2], header
-            return replace(event, header=header)
-        if index in self._cut and isinstance(event, HDUEnd):
-            header = self._cut.pop(index)[2].copy()
-            if event.header is not None:
-                header["NAXIS2"] = event.header["NAXIS2"]
-                return replace(event, header=header)
-        return event
+    def _true_header(self, cut: _Cut, own: list[GoodTimes]) -> Header:
+        head, header = cut.head, cut.header
 
-    def _true_header(self, header: Header, head: HeaderEvent, own: list[GoodTimes]) -> Header:
         def warn(code: str, message: str) -> None:
-            place = self._events._place.source, head.index, head.offset
-            self._events._context.warn(FitsWarning(code, message, *place))
+            if not cut.has_warned:  # a provisional header and its final one lose the same
+                place = self._events._place.source, head.index, head.offset
+                self._events._context.warn(FitsWarning(code, message, *place))
+            cut.has_warned = True
 
-        clock, chips, _ = self._cut[head.index]
-        own = [self.own[head.index]] if head.index in self.own else own
         rows = [each for index, each in self.rows.items() if head.index in (0, index)]
-        true = made_true(header, time_cut(header, clock, chips, self.screen, own, rows), warn)
-        if true != header and "CHECKSUM" in true:
+        change = time_cut(header, cut.clock, cut.chips, self.screen, own, rows)
+        if (true := made_true(header, change, warn)) != header and "CHECKSUM" in true:
             reseal(true, header)
         return true
 

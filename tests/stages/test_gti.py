@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import fitsstream as fs
 from fitsstream.data.intervals import Intervals
 from fitsstream.stages import concat, gti, segment, where
-from tests.arrays import fitscopy, saved, table_hdu
+from tests.arrays import events, fitscopy, saved, table_hdu
 from tests.support import assert_valid, corpus_bytes, headers_of, piped
 from tests.timed import first_hdu, good, photons, run, values
 
@@ -138,6 +138,27 @@ def test_the_span_covers_rows_outside_the_files_own_good_times():
     assert headers_of(out)[1]["TSTOP"] == 95
 
 
+def test_a_primary_counts_as_its_events_do():
+    dates = {"DATE-OBS": "2000-01-01T00:00:00", "DATE-END": "2000-01-01T00:01:50"}
+    table = photons([20], MJDREF=51544.0, TIMEZERO=10.0, TSTART=-10.0, TSTOP=100.0)
+    for cards, start in ((dates, None), (dates | {"TSTART": -10.0}, 5)):
+        header = headers_of(piped(saved(first_hdu(**cards), table), gti(SCREEN)))[0]
+        right = ["2000-01-01T00:00:15", dates["DATE-END"], start]
+        assert [header.get(key) for key in (*dates, "TSTART")] == right
+
+
+@pytest.mark.parametrize("cards", [CARDS, {"TSTART": 0.0}])
+def test_a_table_with_a_heap(cards, tmp_path):
+    table = events()
+    table.header.update(cards)
+    out, _ = run(saved(table, good(OWN)), gti(SCREEN))
+    times = table.data["TIME"]
+    kept = (times >= 15) & (times <= 45) | (times >= 70) & (times <= 200)
+    assert values(out, 1, "WAVE") == [cell.tolist() for cell in table.data["WAVE"][kept]]
+    assert headers_of(out)[1]["TSTART"] == 15
+    assert_valid(out, tmp_path)
+
+
 def test_nothing_may_be_left(tmp_path):
     out, _ = run(saved(photons([5], **CARDS), good(OWN)), gti(saved(good([(20, 40)]))))
     assert [headers_of(out)[1][key] for key in ("NAXIS2", "ONTIME", "EXPOSURE")] == [0, 0, 0]
@@ -163,8 +184,8 @@ def test_rows_do_not_wait_where_no_exposure_is_stated():
     data = saved(first_hdu(TSTART=0.0), photons(np.arange(9e5) / 9e3, TSTART=0.0), good(OWN))
     out = bytearray()
     pipeline = fs.read(data, limits=fs.Limits(spool=100_000)) | gti(SCREEN)
-    with pipeline.events() as events:
-        for event in events:
+    with pipeline.events() as stream:
+        for event in stream:
             if isinstance(event, fs.HeaderEvent) and event.index < 2:
                 assert event.header["TSTART"] == 15
             out += getattr(event, "data", b"")
