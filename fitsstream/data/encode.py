@@ -57,7 +57,13 @@ def named_columns(batch: Any) -> list[tuple[str, Values]]:
     if names is None and not hasattr(batch, "keys"):
         found = type(batch).__name__
         raise StageError(f"expected a mapping of columns or a structured array, got {found}")
-    return [(str(name), as_values(batch[name])) for name in names or batch.keys()]
+    columns = []
+    for name in names or batch.keys():
+        try:
+            columns.append((str(name), as_values(batch[name])))
+        except StageError as error:
+            raise StageError(f"{name}: {error.message}") from None
+    return columns
 
 
 def describe(header: Header, n: int, name: str, values: Values, tform: str | None = None) -> None:
@@ -307,6 +313,9 @@ def with_descriptors(
         assert isinstance(form, BinaryForm)
         new = replace(form, descriptor="Q" if wide else form.descriptor)
         spelled = f"{new.repeat}{new.descriptor}{new.code}({longest.get(column.number, 0)})"
+        if column.substring and not column.heap_axes:
+            delimiter = f"/{column.delimiter:03}" if column.delimiter else ""
+            spelled += f":SSTR{column.substring}{delimiter}"
         header[f"TFORM{column.number}"] = spelled
         growth += new.width - form.width
     header["NAXIS1"] = schema.width + growth

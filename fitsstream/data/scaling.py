@@ -6,7 +6,7 @@ that means null.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -80,6 +80,14 @@ class Scaling:
         limits = np.iinfo(stored)
         null = limits.min if dtype.kind == "i" else limits.max
         return cls(stored, 1, zero, null if nullable else None)
+
+    def avoiding(self, physical: Array, former: Scaling) -> Scaling:
+        """With the null that such values had before, if one of them has the value of this one's."""
+        if self.null is None or former.null is None or replace(former, null=self.null) != self:
+            return self
+        values, nulls = split_nulls(physical)
+        taken = values == self.null + self.zero
+        return former if (taken if nulls is None else taken & ~nulls).any() else self
 
     @property
     def is_plain(self) -> bool:

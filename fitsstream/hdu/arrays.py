@@ -6,6 +6,7 @@ from collections.abc import (
     AsyncGenerator,
     AsyncIterable,
     AsyncIterator,
+    Awaitable,
     Callable,
     Iterable,
     Mapping,
@@ -117,7 +118,8 @@ async def pieces_of(
         yield data
         return
     if not isinstance(data, AsyncIterable | Iterable):
-        raise UsageError(f"expected arrays or an iterable of them, got {type(data).__name__}")
+        hint = "; await it" * isinstance(data, Awaitable)
+        raise UsageError(f"expected arrays or an iterable of them, got {type(data).__name__}{hint}")
     items = aiter(data) if isinstance(data, AsyncIterable) else stepped(data)
     try:
         async for piece in items:

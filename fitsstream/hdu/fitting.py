@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from fitsstream.core.errors import MisfitError
+from collections import deque
+
+from fitsstream.core.errors import FitsWarning, MisfitError, StageError
 from fitsstream.core.layout import Kind
 from fitsstream.data.schema import TABLES, Schema, row_count
+from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.view import AsyncHDU
-from fitsstream.keywords.selector import is_tiled
+from fitsstream.keywords.selector import Selection, is_tiled
+from fitsstream.stream.blame import arose_earlier
+from fitsstream.stream.event_stream import EventStream
 
 
 class WrongKind(MisfitError):
@@ -42,3 +47,48 @@ async def image_axes(hdu: AsyncHDU, at_least: int = 1) -> tuple[int, ...]:
     if len(axes) < at_least:
         raise MisfitError(f"the image has {len(axes)} axes, not {at_least}")
     return axes
+
+
+class Misfits:
+    """Keeps the most helpful reason why an HDU did not fit, in case none does."""
+
+    def __init__(self, name: str, chosen: bool) -> None:
+        self.fitted = False
+        """Whether an HDU of the current file has."""
+        self._name, self._chosen = name, chosen
+        self._best: MisfitError | None = None
+        self._ever_fitted = False
+        self._passed: deque[FitsWarning] = deque(maxlen=100)
+
+    def note(self, misfit: MisfitError, hdu: HDUInput, too_late: bool) -> None:
+        if arose_earlier(misfit):
+            raise misfit
+        if self._chosen or too_late:
+            advice = "" if self._chosen else "; hdu= chooses the HDUs"
+            misfit.message = f"{self._name}: {misfit.message}{advice}"
+            raise misfit
+        if self._best is None or _helpfulness(misfit) > _helpfulness(self._best):
+            self._best = misfit.locate(hdu=hdu.head.index)
+
+    def end_file(self, events: EventStream) -> None:
+        """A file that passes unchanged among others that do not gets a warning."""
+        if not self.fitted:
+            message = f"{self._name} fits no HDU of this file, which passes unchanged"
+            self._passed.append(FitsWarning("no-fit", message, events._place.source))
+        self._ever_fitted, self.fitted = self._ever_fitted or self.fitted, False
+        while self._ever_fitted and self._passed:
+            events._context.tell(self._passed.popleft())
+
+    def require_a_fit(self, selection: Selection) -> None:
+        if self.fitted or self._ever_fitted or (best := self._best) is None:
+            return
+        where = "" if isinstance(best, WrongKind) else f" in HDU {best.hdu},"
+        reason = f"{where} {best.message} ({selection.inventory()})"
+        error = StageError(f"{self._name} fits no HDU:{reason}")
+        for note in getattr(best, "__notes__", ()):
+            error.add_note(note)
+        raise error
+
+
+def _helpfulness(misfit: MisfitError) -> int:
+    return 0 if isinstance(misfit, WrongKind) else 1 + ("did you mean" in misfit.message)

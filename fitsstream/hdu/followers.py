@@ -13,8 +13,8 @@ from fitsstream.core.lookup import integer
 from fitsstream.data.images import array_shape
 from fitsstream.data.scaling import Scaling, as_doubles
 from fitsstream.hdu.arrays import Image, StoredImage, Table
+from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.kin import Kin, Member
-from fitsstream.hdu.replacing import GivenHDU
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.changes import Axis, GridChange, ValuesChange
 from fitsstream.keywords.lookups import Lookup, followed

@@ -97,7 +97,8 @@ class Derivation:
         if old == sizes and self.given is not None:  # the stage may have set NAXISn itself
             old = _sizes_in(self.given) or old
         own = set(header.cards).difference(self.given.cards if self.given else ())
-        spared = frozenset(card.keyword for card in own)
+        is_foreign = old and 2 * len(own) > len(header)  # another image's, and so not edits
+        spared = frozenset(() if is_foreign else (card.keyword for card in own))
         if grows and old:
             is_like = len(old) == len(sizes) and old[:-1][:1] == sizes[:-1][:1]
             sizes = old if is_like else (*sizes[:-1], *(old[len(sizes) - 1 : len(sizes)] or [1]))

@@ -14,7 +14,7 @@ from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind
 from fitsstream.core.lookup import declare_long_strings
 from fitsstream.data.encode import require_exact
-from fitsstream.data.images import Slab, array_shape, image_header, set_scaling
+from fitsstream.data.images import Slab, array_shape, image_header, image_scaling, set_scaling
 from fitsstream.data.scaling import Array, Scaling
 from fitsstream.hdu.arrays import (
     Image,
@@ -26,6 +26,7 @@ from fitsstream.hdu.arrays import (
     unit_of,
 )
 from fitsstream.hdu.chunks import stored_events
+from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.grids import Derivation
 from fitsstream.keywords.recasting import with_axes
 from fitsstream.stream.event_stream import Events
@@ -35,9 +36,10 @@ async def image_events(
     image: Image,
     slabs: AsyncIterator[object],
     derivation: Derivation | None = None,
-    in_stage: bool = False,
+    ancestor: GivenHDU | None = None,
 ) -> Events:
     """In a stage, an image's header that was given keeps its order and its comments."""
+    in_stage = ancestor is not None
     like = layout_of(image.header) if in_stage else None
     old_axes = like.axes if like is not None and like.kind is Kind.IMAGE else None
     header = scaling = None
@@ -69,6 +71,8 @@ async def image_events(
             shape = shape or (array.shape if is_whole(image.data) else (-1, *array.shape[1:]))
             chosen = image.scaling if isinstance(image, StoredImage) else None
             scaling = chosen or Scaling.for_type(array.dtype, nullable=hasattr(array, "mask"))
+            if ancestor is not None and chosen is None and ancestor.kind is Kind.IMAGE:
+                scaling = _like_the_old(scaling, array, ancestor)
             header = header_for(shape, scaling)
             if unit:
                 header["BUNIT"] = unit
@@ -77,7 +81,9 @@ async def image_events(
                 header["BLANK"] = blank
             yield HeaderEvent(header.copy(), provisional=shape[0] < 0)
         if shape[0] < 0:
-            growth.add(array, getattr(slab, "start", ()))
+            growth.add(
+                array, getattr(slab, "start", ()), ancestor is not None and ancestor._in_parts
+            )
         require_exact(array.dtype, scaling, "the image")
         for event in stored_events(array, scaling):
             yield event
@@ -90,6 +96,13 @@ async def image_events(
         yield HDUEnd(header=derivation.final_header(header, sizes) if derivation else header)
         return
     yield HDUEnd()
+
+
+def _like_the_old(scaling: Scaling, first: Array, ancestor: GivenHDU) -> Scaling:
+    old = image_scaling(ancestor._input.header, ancestor._input.layout.bitpix)
+    if ancestor._is_raw and not old.is_plain:
+        ancestor.warn("raw-values", "an Image holds physical values, so BSCALE and BZERO are gone")
+    return scaling.avoiding(first, old)
 
 
 class _Growth:
@@ -105,7 +118,9 @@ class _Growth:
         self._length = self._pixels = 0
         self._stacks, self._fits = True, len(former) > 2
 
-    def add(self, array: Array, start: tuple[int, ...]) -> None:
+    def add(self, array: Array, start: tuple[int, ...], of_parts: bool) -> None:
+        """`of_parts` is whether the stage has been given such slabs, and so may give them."""
+        self._stacks &= not (of_parts and array.ndim > 2)
         self._inner = array.shape[1:] if self._inner is None else self._inner
         self._stacks &= array.shape[1:] == self._inner and not any(start[1:])
         self._fits &= array.ndim == len(self._former) and array.shape[-1:] == self._former[-1:]
@@ -121,4 +136,7 @@ class _Growth:
         return (self._length, *(self._inner or ()))
 
     def _refusal(self) -> StageError:
-        return StageError("slabs that do not stack along their first axis need the whole shape")
+        return StageError(
+            "slabs that do not stack along their first axis need the whole shape: give shape=, "
+            "or grid=. Those of a large cube are parts of its planes"
+        )

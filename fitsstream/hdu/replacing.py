@@ -2,99 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncIterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from fitsstream.core.checksum import reseal
-from fitsstream.core.errors import FitsWarning, StageError
+from fitsstream.core.errors import StageError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind, Layout
 from fitsstream.core.lookup import declare_long_strings
-from fitsstream.data.batch import Batch, Decoding, Lineage, Rows
-from fitsstream.data.schema import TABULAR, Schema
 from fitsstream.hdu.arrays import Image, Table, layout_of, pieces_of
+from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.grids import Derivation
-from fitsstream.hdu.image_builder import image_events
-from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.kin import Kin, Member
-from fitsstream.hdu.table_builder import Ancestor, table_events
 from fitsstream.hdu.view import HDU, AsyncHDU
-from fitsstream.keywords.changes import Axis, ValuesChange
 from fitsstream.keywords.recasting import (
     as_extension,
     as_primary,
     for_another_kind,
-    with_inherited,
     without_data,
 )
 from fitsstream.keywords.structure import is_structural
-from fitsstream.keywords.table import made_true
 from fitsstream.keywords.values import repeat_edits, with_late_values
 from fitsstream.runtime.partner import Partner, Stepped
 from fitsstream.stream.event_stream import Events
-
-
-def tell(hdu: HDUInput, code: str, message: str) -> None:
-    place = hdu.source, hdu.head.index, hdu.head.offset
-    hdu._stream._context.warn(FitsWarning(code, message, *place))
-
-
-class GivenHDU(AsyncHDU):
-    """An HDU as a stage gets it: with a header of its own to edit, and read-only columns."""
-
-    _lineage: Lineage
-
-    def __init__(self, stored: HDUInput, held: HDUInput, kin: Kin, member: Member) -> None:
-        super().__init__(stored, held)
-        self._kin, self._member = kin, member
-        self._told: set[str] = set()
-        self._lineage = Lineage(frozen=True)
-        self._copy: Header | None = None
-        self._copied = held.header
-
-    @property
-    def header(self) -> Header:
-        if self._copy is None:
-            self._copy = self._copied.copy()
-        if (final := self._input.final_header) is not self._copied:
-            repeat_edits(self._copy, self._copied, final)
-            self._copied = final
-        return self._copy
-
-    def _with_inherited(self) -> Header:
-        return with_inherited(self.header, self._kin.primary)
-
-    def _science_grid(self) -> tuple[Axis, ...] | None:
-        """For a companion, its axes as the stage has changed those of its science image."""
-        science = self._kin.science_of(self._member)
-        return None if science is None else self._member.grid_like(science)
-
-    def _true_header(self, change: ValuesChange) -> Header:
-        """State what the stage does to this image, and get the header for the result."""
-        self._member.became(change)
-        return made_true(self.header, change, self._tell, self._kin.primary)
-
-    def _under(self, header: Header) -> GivenHDU:
-        self._copy = header
-        return self
-
-    def _tell(self, code: str, message: str) -> None:
-        """As `warn`, but once for each message: each image that is made names its own keywords."""
-        if message not in self._told:
-            self._told.add(message)
-            tell(self._stored, code, message)
-
-    async def _pieces(self, decoding: Decoding) -> AsyncGenerator[Any, None]:
-        """A table with no rows gives one empty batch, so that what is made of it has columns."""
-        empty = self.kind in TABULAR
-        async for piece in self._input.own(super()._pieces(decoding)):
-            empty = False
-            yield piece
-        if empty:
-            yield Batch(Rows.empty(Schema.of(self._input.header)), decoding)
 
 
 class Replacement:
@@ -109,8 +40,10 @@ class Replacement:
         self._primary_is_due = self._stored.head.index == 0
 
     async def events(self, items: AsyncIterator[object]) -> Events:
-        offset = self._stored.head.offset
+        offset, given, used = self._stored.head.offset, self._given, None
         async for item in items:
+            if given._is_guarded and not isinstance(item, DataEvent | HeapEvent):
+                used = (given._copy or given._input.header).copy()
             if type(item) is DataEvent or type(item) is HeapEvent:
                 yield item
             elif isinstance(item, HeaderEvent | HDUEnd):
@@ -128,6 +61,10 @@ class Replacement:
                 raise StageError(
                     f"{self._stage} yielded {found}, not an Image, a Table or the HDU it was given"
                 )
+        if unused := ", ".join(given._unused_edits(used)):
+            given.warn(
+                "late-edit", f"{self._stage} set {unused} after its yield, which is too late"
+            )
         for event in self._bare_primary():
             yield event
 
@@ -152,7 +89,10 @@ class Replacement:
     async def _passed(self) -> Events:
         given, stored = self._given, self._stored
         if stored.touched:
-            raise StageError(f"{self._stage} yielded an HDU whose data has streamed past already")
+            raise StageError(
+                f"{self._stage} yielded an HDU whose data has streamed past already; "
+                "yield an Image or a Table of what was read, with header=hdu.header"
+            )
         given._unread = False
         if not given._member.is_constant or not given._member.outcomes:
             given._member.became(None)
@@ -177,6 +117,8 @@ class Replacement:
 
     async def _built(self, item: Image | Table) -> Events:
         stored, held = self._stored, self._given._input
+        if isinstance(item.header, Header):  # as it is now
+            item = replace(item, header=item.header.copy())
         like = layout_of(item.header)
         was_primary = like is not None and like.xtension is None
         if like is not None and isinstance(item.header, Header):
@@ -185,8 +127,13 @@ class Replacement:
         pieces = stored.own(pieces_of(item.data, stepped, stored.runtime))
         derivation = Derivation(self._given._tell, held.final_header, self._given._kin.primary)
         if isinstance(item, Image):
-            output = image_events(item, pieces, derivation, in_stage=True)
+            from fitsstream.hdu.image_builder import image_events
+
+            output = image_events(item, pieces, derivation, self._given)
         else:
+            from fitsstream.hdu.table_builder import table_events
+            from fitsstream.hdu.table_plans import Ancestor
+
             ancestor = Ancestor(held, self._given._lineage)
             output = table_events(item, pieces, stored._stream._context, ancestor)
         leads = False

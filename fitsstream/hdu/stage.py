@@ -10,23 +10,23 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Generator, Iterator
 from typing import Any, TypeAlias
 
 from fitsstream.core.errors import MisfitError, StageError, UsageError
-from fitsstream.core.events import Event
+from fitsstream.core.events import Event, FileEnd
 from fitsstream.core.layout import Kind
 from fitsstream.hdu.arrays import Image, Table
-from fitsstream.hdu.fitting import WrongKind
+from fitsstream.hdu.fitting import Misfits, WrongKind
+from fitsstream.hdu.given import BlockingHDU, GivenHDU, tell
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.kin import Kin, Member
-from fitsstream.hdu.replacing import GivenHDU, Replacement, tell
-from fitsstream.hdu.view import HDU, AsyncHDU
+from fitsstream.hdu.replacing import Replacement
+from fitsstream.hdu.view import AsyncHDU
 from fitsstream.hdu.walk import Walk, report_missing, unpacked
 from fitsstream.keywords.roles import Role
 from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
 from fitsstream.runtime.partner import Partner, Stepped, partner_for
-from fitsstream.stream.blame import arose_earlier
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Late, Stage, Step, declare, stage
 
@@ -74,7 +74,7 @@ async def _on_each_hdu(
     kwargs: dict[str, Any],
     *arguments: Any,
 ) -> Events:
-    selection, misfits = Selection(terms), _Misfits(name, chosen=bool(terms))
+    selection, misfits = Selection(terms), Misfits(name, chosen=bool(terms))
     runtime = events._context.runtime
     args = [
         await runtime.offload(each.value, abandon=True) if isinstance(each, Late) else each
@@ -84,6 +84,8 @@ async def _on_each_hdu(
     try:
         async for stored in walk:
             if not isinstance(stored, HDUInput):
+                if isinstance(stored, FileEnd):
+                    misfits.end_file(events)
                 yield stored
                 continue
             member, is_chosen = kin.meet(stored.head), selection(stored.head)
@@ -151,39 +153,16 @@ def _yielded(
     kwargs: dict[str, Any],
 ) -> AsyncIterator[object]:
     if inspect.isasyncgenfunction(function):
+        if function.__module__.partition(".")[0] != "fitsstream":
+            given._guard(None)
         items: AsyncIterator[object] = function(given, *args, **kwargs)
         return items
-    return Stepped(function(HDU(given, partner.call), *args, **kwargs), partner)
+    given._guard(partner.call)
+    return Stepped(
+        _only_yields(function(BlockingHDU(given, partner.call), *args, **kwargs)), partner
+    )
 
 
-class _Misfits:
-    """Keeps the most helpful reason why an HDU did not fit, in case none does."""
-
-    def __init__(self, name: str, chosen: bool) -> None:
-        self.fitted = False
-        self._name, self._chosen = name, chosen
-        self._best: MisfitError | None = None
-
-    def note(self, misfit: MisfitError, hdu: HDUInput, too_late: bool) -> None:
-        if arose_earlier(misfit):
-            raise misfit
-        if self._chosen or too_late:
-            advice = "" if self._chosen else "; hdu= chooses the HDUs"
-            misfit.message = f"{self._name}: {misfit.message}{advice}"
-            raise misfit
-        if self._best is None or _helpfulness(misfit) > _helpfulness(self._best):
-            self._best = misfit.locate(hdu=hdu.head.index)
-
-    def require_a_fit(self, selection: Selection) -> None:
-        if self.fitted or (best := self._best) is None:
-            return
-        where = "" if isinstance(best, WrongKind) else f" in HDU {best.hdu},"
-        reason = f"{where} {best.message} ({selection.inventory()})"
-        error = StageError(f"{self._name} fits no HDU:{reason}")
-        for note in getattr(best, "__notes__", ()):
-            error.add_note(note)
-        raise error
-
-
-def _helpfulness(misfit: MisfitError) -> int:
-    return 0 if isinstance(misfit, WrongKind) else 1 + ("did you mean" in misfit.message)
+def _only_yields(items: Generator[object, None, object]) -> Iterator[object]:
+    if (yield from items) is not None:
+        raise StageError("a stage gives its HDUs by yield, and one that it returns would be lost")

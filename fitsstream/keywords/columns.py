@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fitsstream.core.card import Card
+from fitsstream.core.card import renamed as under_keyword
 from fitsstream.core.errors import StageError
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import declare_long_strings, text
@@ -50,7 +51,7 @@ def _renumbered(card: Card, index: Index, numbers: dict[str, int]) -> Card | Non
         raise StageError(f"{card.keyword} would become {keyword}, which is too long for a keyword")
     if len(keyword) > 8 or card.to_bytes().startswith(b"HIERARCH"):
         return None
-    return Card.from_bytes(keyword.ljust(8).encode() + card.to_bytes()[8:])
+    return under_keyword(card, keyword)
 
 
 def _follow(edit: Edit, change: ColumnsChanged) -> None:

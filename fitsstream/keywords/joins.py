@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from fitsstream.core.card import Card
+from fitsstream.core.card import Card, renamed
 from fitsstream.core.errors import StageError
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import number, text
@@ -180,7 +180,7 @@ def _subspace(edit: Edit, change: Joined) -> None:
             return card
         keyword = f"{match[1]}DS{match[2]}{staying.index(int(match[3])) + 1}"
         fits = len(keyword) <= 8 and not card.to_bytes().startswith(b"HIERARCH")
-        return Card.from_bytes(keyword.ljust(8).encode() + card.to_bytes()[8:]) if fits else card
+        return renamed(card, keyword) if fits else card
 
     if lost:
         edit.header = Header(map(renumbered, edit.header.cards))

@@ -18,7 +18,8 @@ _LEVELS = ("SATURATE", "SATLEVEL", "SATURVAL", "SAT_LEVE", "MAXLIN", "PIXVALUE")
 
 
 def _sums(edit: Edit, change: ValuesChange) -> None:
-    discard(edit.header, *edit.among(_SUMS))
+    own = change.spared & {"DATAMIN", "DATAMAX"}
+    discard(edit.header, *(key for key in edit.among(_SUMS) if key not in own))
 
 
 def _statistics(edit: Edit, change: ValuesChange) -> None:
@@ -42,7 +43,8 @@ RULES = (
         "Statistics",
         ValuesChange,
         ", ".join(_SUMS),
-        "Removed, with no warning. End with `checksum` for new sums",
+        "Removed, with no warning, but for extremes that your own stage has set. End with "
+        "`checksum` for new sums",
         _sums,
     ),
     Rule(

@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
-from fitsstream.core.card import COMMENTARY_WIDTH, Card
+from fitsstream.core.card import COMMENTARY_WIDTH, Card, renamed
 from fitsstream.core.checksum import MODULUS, fold, header_sum, reseal
 from fitsstream.core.errors import FormatError
 from fitsstream.core.events import HeaderEvent
@@ -159,7 +159,7 @@ def _renamed(card: Card, names: Mapping[str, str]) -> Card:
         return card
     if raw[:8].upper() == b"HIERARCH":
         return Card(name, card.value)
-    return Card.from_bytes(name.ljust(8).encode() + raw[8:])
+    return renamed(card, name)
 
 
 def _image_header(stored: Header) -> Header:

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from fitsstream.core.errors import UsageError
+from fitsstream.core.errors import FitsWarning, UsageError
 from fitsstream.core.events import FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.hdu.arrays import Image, Table, pieces_of
+from fitsstream.hdu.grids import Derivation
 from fitsstream.hdu.image_builder import image_events
 from fitsstream.hdu.table_builder import table_events
 from fitsstream.keywords.recasting import as_primary, empty_primary
@@ -49,6 +50,9 @@ class _Built:
         return add_keywords(as_primary(header), self.header)
 
     async def _events(self, context: Context) -> Events:
+        def warn(code: str, message: str) -> None:
+            context.warn(FitsWarning(code, message, hdu=index))
+
         yield FileStart()
         index = 0
         if not (self.hdus and isinstance(self.hdus[0], Image) and not self.hdus[0].name):
@@ -58,7 +62,7 @@ class _Built:
         for hdu in self.hdus:
             pieces = pieces_of(hdu.data, partial(_offloaded, context.runtime), context.runtime)
             if isinstance(hdu, Image):
-                output = image_events(hdu, pieces)
+                output = image_events(hdu, pieces, Derivation(warn))
             else:
                 output = table_events(hdu, pieces, context)
             async with aclosing(pieces), aclosing(output):

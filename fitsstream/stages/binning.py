@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,7 +31,10 @@ from fitsstream.stream.stage import Stage, builtin
 
 @checked
 def bin(
-    *axes: str, step: float | None = None, weight: str | None = None, hdu: HDUNames | None = None
+    *axes: str | Iterable[str],
+    step: float | None = None,
+    weight: str | None = None,
+    hdu: HDUNames | None = None,
 ) -> Stage:
     """Count the rows of a table into an image, with WCS from the columns' keywords.
 

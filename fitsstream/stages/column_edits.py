@@ -207,6 +207,8 @@ async def _compute(
     write = describe_ascii if old.kind is Kind.TABLE else describe
     write(header, n, name, program.sample.as_column(0), tform)
     set_column_cards(header, n, {"TUNIT": unit})
+    if program.sample.offsets is not None and (axes := program.sample.axes):
+        set_column_cards(header, n, {"TDIM": f"({','.join(map(str, axes[::-1]))})"})
     schema = finish_header(header, len(kept) + 1)
     rearrange = Rearrangement(schema, [*kept[: n - 1], None, *kept[n - 1 :]])
 

@@ -17,8 +17,8 @@ from fitsstream.data.ragged import fetch, gather
 from fitsstream.data.scaling import Array
 from fitsstream.hdu.chunks import data_events
 from fitsstream.hdu.fitting import WithoutSky, WrongKind, image_axes
+from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.replacing import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.keywords.changes import Axis, GridChange, only_reorders
 from fitsstream.keywords.selector import HDUNames

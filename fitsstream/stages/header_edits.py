@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
-from fitsstream.core.arguments import checked
+from fitsstream.core.arguments import WrongType, checked
 from fitsstream.core.card import COMMENTARY, normal_keyword
 from fitsstream.core.errors import CardError, StageError, UsageError
 from fitsstream.core.events import HeaderEvent
@@ -51,6 +51,8 @@ def set(
         for item in (*assignments, keywords):
             if isinstance(item, str):
                 values.append(_assignment(item))
+            elif not hasattr(item, "keys"):
+                raise WrongType(f"set takes KEY=VALUE or a mapping, not {item!r:.80}")
             else:
                 values += [(normal_keyword(key), plain_value(item[key])) for key in item]
         _set(values, comment, Header())

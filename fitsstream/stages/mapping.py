@@ -16,7 +16,7 @@ from fitsstream.data.images import Slab
 from fitsstream.data.schema import TABLES
 from fitsstream.hdu.arrays import Image, Table
 from fitsstream.hdu.fitting import image_axes, table_schema
-from fitsstream.hdu.replacing import GivenHDU
+from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.keywords.selector import HDUNames
 from fitsstream.runtime.blocking import Task

@@ -22,7 +22,7 @@ from fitsstream.hdu.arrays import StoredImage
 from fitsstream.hdu.chunks import data_events
 from fitsstream.hdu.fitting import WrongKind, image_axes
 from fitsstream.hdu.followers import uncertainty_factor
-from fitsstream.hdu.replacing import GivenHDU
+from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.roles import COMPANIONS, POWERS, Role

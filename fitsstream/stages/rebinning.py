@@ -16,7 +16,7 @@ from fitsstream.data.rebin import AxisSums
 from fitsstream.data.scaling import Array, Scaling, split_nulls, with_nulls
 from fitsstream.hdu.arrays import StoredImage
 from fitsstream.hdu.fitting import image_axes
-from fitsstream.hdu.replacing import GivenHDU
+from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.keywords.changes import Axis, GridChange
 from fitsstream.keywords.roles import COMPANIONS, POWERS, Role

@@ -14,7 +14,7 @@ import numpy as np
 
 from fitsstream.core.checksum import reseal
 from fitsstream.core.errors import FitsWarning, MisfitError
-from fitsstream.core.events import Event, FileStart, HDUEnd, HeaderEvent
+from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind
 from fitsstream.core.lookup import text
@@ -24,9 +24,8 @@ from fitsstream.data.intervals import Intervals, edge_columns
 from fitsstream.data.scaling import Array, as_doubles
 from fitsstream.data.schema import TABLES, Column, Schema
 from fitsstream.data.widening import recast, stored_as
-from fitsstream.hdu.fitting import table_schema
+from fitsstream.hdu.fitting import Misfits, table_schema
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.stage import _Misfits
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.table_writer import write_table
 from fitsstream.hdu.view import AsyncHDU
@@ -147,7 +146,7 @@ async def gti(
 ) -> Events:
     runtime = events._context.runtime
     screen = await runtime.offload(given.value, abandon=True) if isinstance(given, Late) else given
-    selection, misfits = Selection(terms), _Misfits("gti", chosen=bool(terms))
+    selection, misfits = Selection(terms), Misfits("gti", chosen=bool(terms))
     file = _File(events, screen)
     try:
         async with aclosing(Walk(events)) as walk:
@@ -156,6 +155,8 @@ async def gti(
                     for each in file.release():
                         yield each
                     file = _File(events, screen) if isinstance(hdu, FileStart) else file
+                    if isinstance(hdu, FileEnd):
+                        misfits.end_file(events)
                     yield hdu
                     continue
                 chosen = selection(hdu.head)
@@ -167,7 +168,7 @@ async def gti(
     misfits.require_a_fit(selection)
 
 
-async def _one_hdu(stored: HDUInput, name: str, file: _File, misfits: _Misfits | None) -> Events:
+async def _one_hdu(stored: HDUInput, name: str, file: _File, misfits: Misfits | None) -> Events:
     """`misfits` is None for an HDU that was not chosen."""
     if not stored.head.index and time_keywords(stored.header) and not stored.layout.size:
         await stored.settle()

@@ -25,7 +25,7 @@ def blame(error: Exception, stage: str, source: str | None, hdu: int | None) -> 
         return
     line, code = users_line(error)
     if isinstance(error, FitsError):
-        if not line:  # it is ours, about what the stage gave
+        if not line and stage in error.message:  # it is ours, and says enough
             return
         # Not of the error's own class, which may be the user's and not pickle.
         kind = next(each for each in type(error).__mro__ if each.__module__ == FitsError.__module__)

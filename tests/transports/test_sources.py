@@ -12,7 +12,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import checksum, select, set, tap
-from tests.support import big_file, extension, noise, piped, ragged, sample_file
+from tests.support import ROOT, big_file, extension, noise, piped, ragged, sample_file
 
 pytestmark = pytest.mark.anyio
 DATA = sample_file() + big_file(3)
@@ -192,7 +192,7 @@ async def test_skipping_does_not_hide_a_cut(path):
     ("source", "error", "message"),
     [
         ("/no/such/file", fs.TransportError, "/no/such/file: cannot open: No such file"),
-        ("/", fs.TransportError, "Is a directory"),
+        (ROOT / "docs", fs.TransportError, "the folder has no FITS file"),
         ("/dev/null", fs.FormatError, "empty"),
         (io.StringIO("SIMPLE"), fs.StageError, "binary mode"),
         (["a.fits"], fs.StageError, r"expected bytes, got str.*read\(\*paths\)"),
