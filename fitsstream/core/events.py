@@ -19,6 +19,8 @@ from fitsstream.core.layout import Layout
 
 @dataclass(frozen=True, slots=True)
 class FileStart:
+    """Opens a file."""
+
     name: str | None = None
     """What the source calls this file: a path, a URL or a tape label."""
 
@@ -69,6 +71,8 @@ class HeapEvent:
 
 @dataclass(frozen=True, slots=True)
 class HDUEnd:
+    """Closes an HDU."""
+
     fill: bytes | None = None
     """The bytes that completed the last record, as found; None asks for the standard's fill."""
     _: KW_ONLY
@@ -88,7 +92,7 @@ class SpecialRecords:
 
 @dataclass(frozen=True, slots=True)
 class FileEnd:
-    pass
+    """Closes a file, which is then known to be whole."""
 
 
 Event: TypeAlias = (

@@ -19,6 +19,8 @@ def stored_size(code: str, count: int) -> int:
 
 @dataclass(frozen=True, slots=True)
 class BinaryForm:
+    """The TFORM of a binary table."""
+
     repeat: int
     code: str
     """The type of the values, also where they lie in the heap."""
@@ -37,6 +39,8 @@ class BinaryForm:
 
 @dataclass(frozen=True, slots=True)
 class AsciiForm:
+    """The TFORM of an ASCII table."""
+
     code: str
     width: int
     decimals: int = 0

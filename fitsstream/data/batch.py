@@ -29,7 +29,7 @@ class Decoding(NamedTuple):
     lineage: Lineage | None = None
 
 
-@dataclass(frozen=True, slots=True, weakref_slot=True)
+@dataclass(frozen=True, slots=True, weakref_slot=True, eq=False, repr=False)
 class Rows:
     """A small table that stands by itself: stored rows, with the heap bytes that they point to."""
 

@@ -54,6 +54,8 @@ def concatenate(arrays: list[Array]) -> Array:
 
 @dataclass(frozen=True, slots=True)
 class Scaling:
+    """Physical values are `zero + scale * stored`."""
+
     stored: DType
     """Big-endian, as in the file."""
     scale: float = 1

@@ -51,6 +51,8 @@ class ColumnError(MisfitError, KeyError):
 
 @dataclass(frozen=True, slots=True)
 class Column:
+    """One field of a row."""
+
     number: int
     """From 1, as in its keywords."""
     name: str
@@ -103,6 +105,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Schema:
+    """The fields of each row."""
+
     kind: Kind
     width: int
     """Bytes in a row."""

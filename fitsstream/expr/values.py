@@ -19,7 +19,7 @@ NUMBER = ("integer", "real")
 ANY = (*NUMBER, "logical", "text")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Value:
     """A constant (no axes), a value for each row (one axis), or a vector for each row.
 

@@ -49,7 +49,7 @@ class Image:
     binned: bool = False
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StoredImage(Image):
     """An Image whose type is known before its first slab, so that no slab has to be cast to it.
 

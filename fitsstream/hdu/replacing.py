@@ -132,10 +132,8 @@ class Replacement:
             output = image_events(item, pieces, derivation, self._given)
         else:
             from fitsstream.hdu.table_builder import table_events
-            from fitsstream.hdu.table_plans import Ancestor
 
-            ancestor = Ancestor(held, self._given._lineage)
-            output = table_events(item, pieces, stored._stream._context, ancestor)
+            output = table_events(item, pieces, stored._stream._context, self._given)
         leads = False
         async for event in stored.own(output):
             if isinstance(event, HeaderEvent):

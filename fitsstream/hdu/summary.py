@@ -14,6 +14,8 @@ from fitsstream.keywords.selector import hdu_name, held_kind
 
 @dataclass(frozen=True, slots=True)
 class Summary:
+    """A line of `info`."""
+
     index: int
     name: str
     version: int | None

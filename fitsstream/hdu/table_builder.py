@@ -20,7 +20,8 @@ from fitsstream.hdu.arrays import (
     is_whole,
     layout_of,
 )
-from fitsstream.hdu.table_plans import Ancestor, as_stored, descended, fresh, recased
+from fitsstream.hdu.given import GivenHDU
+from fitsstream.hdu.table_plans import as_stored, fresh
 from fitsstream.hdu.table_writer import write_table
 from fitsstream.keywords.recasting import for_another_kind
 from fitsstream.stream.context import Context
@@ -31,7 +32,7 @@ async def table_events(
     table: Table,
     batches: AsyncGenerator[Any, None],
     context: Context,
-    ancestor: Ancestor | None = None,
+    ancestor: GivenHDU | None = None,
 ) -> Events:
     first = await anext(batches, None)
     # pandas offers Arrow too, but as a mapping it needs no extra.
@@ -40,7 +41,9 @@ async def table_events(
     else:
         plan = None if ancestor is None else as_stored(table, first)
         if ancestor is not None and plan is None:
-            first = recased(first, ancestor.hdu)
+            from fitsstream.hdu.table_descent import descended, recased  # which a filter can spare
+
+            first = recased(first, ancestor._input)
         columns = [] if first is None or plan else named_columns(first)
         if ancestor is not None and plan is None:
             plan = descended(table, first, columns, ancestor)

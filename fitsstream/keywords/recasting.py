@@ -9,7 +9,6 @@ from fitsstream.core.card import Card
 from fitsstream.core.checksum import seal
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import discard
-from fitsstream.keywords.columns import rearranged
 from fitsstream.keywords.structure import STRUCTURAL, is_structural
 
 _OF_THE_DATA = (
@@ -99,6 +98,8 @@ def with_axes(image: Header, axes: Sequence[int]) -> Header:
 
 def for_another_kind(header: Header, image: bool) -> Header:
     """The keywords that an image can take over from another kind of HDU, or else a table."""
+    from fitsstream.keywords.columns import rearranged
+
     header = rearranged(header, []) if "TFIELDS" in header else header.copy()
     unwanted = _OF_THE_DATA + ("" if image else f"|BUNIT|BLOCKED|WCSAXES[A-Z]?|{_OF_AN_AXIS}[A-Z]?")
     header.remove(lambda card: is_structural(card.keyword) or re.fullmatch(unwanted, card.keyword))

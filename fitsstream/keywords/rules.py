@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import number
@@ -88,8 +87,7 @@ class Edit:
             self.removed.setdefault(reason, []).extend(present)
 
 
-@dataclass(frozen=True, slots=True)
-class Rule:
+class Rule(NamedTuple):
     """One line of the table."""
 
     family: str

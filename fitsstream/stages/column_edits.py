@@ -32,7 +32,8 @@ from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.columns import ColumnsChanged
 from fitsstream.keywords.selector import HDUNames, wildcard_match
 from fitsstream.keywords.table import made_true
-from fitsstream.stages.arguments import caution, expression_text, listed, parsed
+from fitsstream.stages.arguments import listed
+from fitsstream.stages.expressions import caution, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
 

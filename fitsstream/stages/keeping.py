@@ -14,7 +14,7 @@ from fitsstream.hdu.walk import Walk, report_missing, unpacked
 from fitsstream.keywords.recasting import as_primary
 from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
 from fitsstream.keywords.tiles import was_primary
-from fitsstream.stages.arguments import expression_text
+from fitsstream.stages.expressions import expression_text
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.parking import Parking
 from fitsstream.stream.stage import Late, Stage, builtin, stage

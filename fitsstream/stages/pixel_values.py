@@ -27,7 +27,7 @@ from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.roles import COMPANIONS, POWERS, Role
 from fitsstream.keywords.selector import HDUNames
-from fitsstream.stages.arguments import caution, expression_text, parsed
+from fitsstream.stages.expressions import caution, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
 _TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"

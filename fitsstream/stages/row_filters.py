@@ -20,7 +20,8 @@ from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.selector import HDUNames, parse_hdus
-from fitsstream.stages.arguments import caution, expression_text, parsed, read_later
+from fitsstream.stages.arguments import read_later
+from fitsstream.stages.expressions import caution, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
 

@@ -36,6 +36,8 @@ class Settings:
 
 @dataclass(slots=True, eq=False, repr=False)
 class Context:
+    """One for each run."""
+
     runtime: Runtime
     settings: Settings
     warnings: list[FitsWarning] = field(default_factory=list)

@@ -213,7 +213,8 @@ def test_stages_that_raise_consume_or_hide_a_fault(tmp_path):
         assert not deliver(site.url, B[:9000])[1]
     statuses = ["quarantined", "consumed", "consumed", "quarantined", "quarantined"]
     assert [line["status"] for line in site.log()] == statuses
-    assert site.quarantined()[0] == (A, "KeyError: 'boom'")
+    data, reason = site.quarantined()[0]
+    assert data == A and "HDU 0: the stage wayward raised KeyError: 'boom', at " in reason
     assert site.files() == {}
 
 

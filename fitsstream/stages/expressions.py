@@ -1,0 +1,45 @@
+"""An expression as a stage's argument: checked at once, and bound to each HDU."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+
+from fitsstream.core.errors import LimitError
+from fitsstream.core.limits import Limits
+from fitsstream.expr.program import check_calls
+from fitsstream.expr.syntax import Expression, parse
+from fitsstream.hdu.view import AsyncHDU
+from fitsstream.stages.arguments import read_later, require_text
+from fitsstream.stream.stage import Late
+from fitsstream.transports.text import read_text
+
+
+def expression_text(given: str) -> str | Late:
+    """The expression with its syntax checked, or the way to read that in the file `@path`."""
+    require_text(given, "an expression (map_batches takes a function)")
+    return read_later(given[1:], _in_file, given[1:]) if given.startswith("@") else _checked(given)
+
+
+def _in_file(path: str) -> str:
+    return _checked(read_text(path))
+
+
+def _checked(text: str) -> str:
+    with suppress(LimitError):  # the pipeline's own limit is known only when it runs
+        check_calls(parse(text, Limits().expression))
+    return text
+
+
+async def parsed(text: str, hdu: AsyncHDU) -> Expression:
+    """The expression, once the header has any counts that it mentions."""
+    expression = parse(text, hdu._input.limits.expression)
+    check_calls(expression)
+    if any(re.search("(?i)NAXIS2|[PG]COUNT", each.text) for each in expression.operations):
+        await hdu._input.settle()
+    return expression
+
+
+def caution(expression: Expression, hdu: AsyncHDU) -> None:
+    if expression.cautions:
+        hdu.warn("precedence", "; ".join(expression.cautions))
