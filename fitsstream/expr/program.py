@@ -25,7 +25,7 @@ from fitsstream.data.scaling import Array, DType
 from fitsstream.data.schema import Column, Schema, suggestion
 from fitsstream.expr.functions import FUNCTIONS
 from fitsstream.expr.operators import OPERATORS, only_element
-from fitsstream.expr.syntax import Expression, Operation, pointing
+from fitsstream.expr.syntax import OUTSIDE, Expression, Operation, pointing
 from fitsstream.expr.values import Value
 
 _CONSTANTS = {
@@ -46,10 +46,10 @@ def check_calls(expression: Expression) -> None:
     for operation in expression.operations:
         if operation.kind == "call" and operation.text.endswith("()"):
             name = operation.text[:-2]
-            if name not in FUNCTIONS:
-                hint = suggestion(name, list(FUNCTIONS)).partition(" among")[0]
+            if name not in FUNCTIONS and name not in OUTSIDE:
+                hint = suggestion(name, [*FUNCTIONS, *OUTSIDE]).partition(" among")[0]
                 message = f"there is no function {name}{hint}"
-            elif operation.arity not in (counts := FUNCTIONS[name][1]):
+            elif operation.arity not in (counts := OUTSIDE.get(name) or FUNCTIONS[name][1]):
                 wanted = " or ".join(map(str, counts))
                 message = f"{name} takes {wanted} argument{'s' * (wanted != '1')}"
             else:
@@ -91,7 +91,9 @@ class Program:
         """What to do for an operation, which may take the next of the `later` ones with it."""
         kind, text = operation.kind, operation.text
         if kind == "call":
-            return operation, OPERATORS.get(text) or FUNCTIONS[text[:-2]][0]
+            if operation.function is None and text[:-2] in OUTSIDE:
+                raise UsageError(f"{text[:-2]} cannot be used here")
+            return operation, operation.function or OPERATORS.get(text) or FUNCTIONS[text[:-2]][0]
         if kind in ("number", "text"):
             return operation, _constant(_number(text) if kind == "number" else text[1:-1])
         name = text.removeprefix("#").strip("$")

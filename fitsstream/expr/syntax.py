@@ -7,8 +7,8 @@ Precedence is CFITSIO's, which is not C's: docs/expressions.md has the table.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 from fitsstream.core.errors import FitsError, LimitError, UsageError
 
@@ -47,6 +47,13 @@ _SPELLINGS = {
 _LEVELS = ["?", "||", "&&", "", "== != ~ =", "< <= > >=", "<< >>", "+ - %", "* /", "& | ^^", "**"]
 _POWER = {symbol: level for level, row in enumerate(_LEVELS, 1) for symbol in row.split()}
 _NOT, _TIGHTEST = _LEVELS.index("") + 1, len(_LEVELS) + 1
+# The functions that name a file, each with the numbers of arguments that it takes.
+OUTSIDE = {
+    "gtifilter": (0, 1, 2, 4),
+    "gtifind": (1, 2, 4),
+    "gtioverlap": (3, 5),
+    "regfilter": (1, 3, 4),
+}
 _PREFIXES = {"-": "negate", "+": "plus", "~": "invert", "(int)": "int", "(float)": "float"}
 
 
@@ -56,6 +63,8 @@ class Operation(NamedTuple):
     text: str
     at: int
     arity: int = 0
+    function: Callable[..., Any] | None = None
+    """For a call that names a file, once that has been read: see `outside`."""
 
 
 class Expression(NamedTuple):

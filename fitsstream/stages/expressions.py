@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import suppress
 
 from fitsstream.core.errors import LimitError
 from fitsstream.core.limits import Limits
-from fitsstream.expr.program import check_calls
-from fitsstream.expr.syntax import Expression, parse
+from fitsstream.data.batch import Batch
+from fitsstream.expr.program import RowProgram, check_calls
+from fitsstream.expr.syntax import OUTSIDE, Expression, parse
+from fitsstream.expr.values import Value
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.stages.arguments import read_later, require_text
 from fitsstream.stream.stage import Late
@@ -37,7 +40,19 @@ async def parsed(text: str, hdu: AsyncHDU) -> Expression:
     check_calls(expression)
     if any(re.search("(?i)NAXIS2|[PG]COUNT", each.text) for each in expression.operations):
         await hdu._input.settle()
+    if any(each.kind == "call" and each.text[:-2] in OUTSIDE for each in expression.operations):
+        from fitsstream.stages.outside import with_files_read
+
+        return await with_files_read(expression, hdu)
     return expression
+
+
+async def evaluated(
+    programs: Sequence[RowProgram], batches: AsyncIterator[Batch]
+) -> AsyncGenerator[tuple[Batch, list[Value]], None]:
+    """Each batch of a table, in order, with what the programs give for it."""
+    async for batch in batches:
+        yield batch, [program(batch) for program in programs]
 
 
 def caution(expression: Expression, hdu: AsyncHDU) -> None:

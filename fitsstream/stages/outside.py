@@ -1,0 +1,22 @@
+"""Binds the calls in an expression that read good times or a region."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+
+from fitsstream.core.errors import FitsError
+from fitsstream.expr.outside import Bound, Call, calls, with_calls_bound
+from fitsstream.expr.syntax import Expression, pointing
+from fitsstream.hdu.view import AsyncHDU
+
+_BINDERS: dict[str, Callable[[Call, AsyncHDU], Awaitable[Bound]]] = {}
+
+
+async def with_files_read(expression: Expression, hdu: AsyncHDU) -> Expression:
+    bound = {}
+    for call in calls(expression, _BINDERS):
+        try:
+            bound[call.place] = await _BINDERS[call.name](call, hdu)
+        except FitsError as error:
+            raise pointing(error, expression.text, expression.operations[call.place].at) from None
+    return with_calls_bound(expression, bound)
