@@ -75,7 +75,7 @@ class Reading:
     def selecting(self, source: str, names: HDUNames | None) -> Iterator[Selection]:
         """The HDUs to report on: those of --hdu, else the one in CFITSIO's brackets, else all."""
         if names is None and is_extended_name(source):
-            from fitsstream.interop.cfitsio import translate
+            from fitsstream.interop.cfitsio.names import translate
 
             names = translate(source).hdu
         selection = Selection(() if names is None else parse_hdus(names))

@@ -77,7 +77,7 @@ _HEADER = _type("fitsstream.core.header", "Header")
 _BATCH = _type("fitsstream.data.batch", "Batch")
 
 FORMATS = (
-    Format("name", is_extended_name, "interop.cfitsio", "translate"),
+    Format("name", is_extended_name, "interop.cfitsio.names", "translate"),
     Format("source", is_tape, "tape.source", "source_events"),
     Format("source", _offers_arrow, "interop.arrow.source", "source_events"),
     Format("source", _suffix("parquet", "arrow"), "interop.arrow.source", "source_events"),

@@ -9,7 +9,7 @@ import fitsstream as fs
 from fitsstream import stages
 from fitsstream.data.display import cell_texts, json_cells
 from fitsstream.interop import read_aips
-from fitsstream.interop.cfitsio import translate
+from fitsstream.interop.cfitsio.names import translate
 from fitsstream.tape import read_tape
 from tests.fuzzing import mutations as mutate
 from tests.fuzzing import seeds

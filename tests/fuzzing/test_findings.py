@@ -10,7 +10,7 @@ import pytest
 import fitsstream as fs
 from fitsstream import stages
 from fitsstream.data.display import cell_texts
-from fitsstream.interop.cfitsio import translate
+from fitsstream.interop.cfitsio.names import translate
 from tests.arrays import heap_table, read_all, saved, table_hdu
 from tests.fuzzing import seeds
 from tests.fuzzing.mutations import continued

@@ -14,6 +14,7 @@ from fitsstream.core.errors import UsageError
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.layout import Kind
 from fitsstream.core.limits import refuse_long_numbers
+from fitsstream.interop.cfitsio.binning import binning
 from fitsstream.keywords.selector import Selection, Term, hdu_name, held_kind
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Stage, builtin, stage
@@ -25,7 +26,6 @@ _EXTENSION = r"([\w .*?+:-]+?)(?:,\s*(\d+)\s*(?:,\s*([IBAT])\w*)?)?\s*(#?)"
 _SECTION = r"(?:[\d:]+|-?\*[\d:]*)(?:,(?:[\d:]+|-?\*[\d:]*))*"
 _UNSUPPORTED = {
     r"pix[bijrd]?1?\s": "a pixel filter; use the pixels stage",
-    r"bin[bijrd]\b": "binning into a given type; use the bin and astype stages",
     r"compress\b": "a compression request; use the compress stage",
     r"[bijrdfu][bl]?\d+(?:,\d+)+(?::\d+)?$": "a raw binary array",
     r"[^;]*;\s*\w+\s*\(.*\)$": "an image in a table cell",
@@ -90,7 +90,11 @@ def _extension(group: str) -> tuple[Term, bool] | None:
     """The HDU that a first bracket names, and whether it is to be copied alone."""
     match = re.fullmatch(_EXTENSION, group, re.IGNORECASE)
     section = re.fullmatch(_SECTION, group.replace(" ", "")) and not group.isdecimal()
-    if match is None or section or re.match(r"(?i)(?:col|bin)\b|.*\.(?:eq|ne|[lg][te])\.", group):
+    if (
+        match is None
+        or section
+        or re.match(r"(?i)(?:col|bin[bijrd]?)\b|.*\.(?:eq|ne|[lg][te])\.", group)
+    ):
         return None
     refuse_long_numbers(group, "an HDU name")
     name, alone = match[1].strip().upper(), bool(match[4])
@@ -135,8 +139,8 @@ def _filters(groups: list[str], hdu: Term | None, alone: bool, path: str) -> Sta
     for group in groups:
         if match := re.fullmatch(r"(?is)col\s+(.*)", group):
             items += _column_items(match[1])
-        elif match := re.fullmatch(r"(?is)bin\b\s*(.*)", group):
-            last = _binning(match[1], table)
+        elif match := re.fullmatch(r"(?is)bin([bijrd]?)\b\s*(.*)", group):
+            last = binning(match[1].lower(), match[2], table)
         elif re.fullmatch(_SECTION, group.replace(" ", "")):
             cuts |= stages.cutout(group, hdu=image)
         elif match := re.fullmatch(r"""(?i)gtifilter\(\s*(?:["'](.*?)["'])?\s*\)""", group):
@@ -198,20 +202,3 @@ def _columns(items: list[str], table: Term) -> tuple[Stage, Stage]:
 
         return edits, keep_columns(kept, table)
     return edits, Stage()
-
-
-def _binning(text: str, table: Term) -> Stage:
-    axes, _, weight = (part.strip() for part in text.partition(";"))
-    span = r"[-+.\deE:\s]*"
-    if shared := re.fullmatch(rf"(?:\(([\w\s,]+)\)\s*=?)?\s*({span})", axes):
-        pairs = [(name.strip(), shared[2]) for name in (shared[1] or "X,Y").split(",")]
-    else:
-        pairs = [item.partition("=")[::2] for item in axes.split(",")]
-    names = r"\s*[A-Za-z_]\w*\s*"
-    if not all(re.fullmatch(names, name) and re.fullmatch(span, limits) for name, limits in pairs):
-        raise _unsupported(f"[bin {text}]", "binning by expressions, keywords or a file")
-    if weight and not re.fullmatch(names, weight):
-        raise _unsupported(f"[bin {text}]", "a weight that is not a column")
-    items = [f"{name}={limits if ':' in limits else '::' + limits}" for name, limits in pairs]
-    alone = stages.select(table) | stages.bin(*items, weight=weight or None, hdu=1)
-    return alone | stages.select(1, promote=True)

@@ -1,0 +1,1 @@
+"""CFITSIO's extended file names, as stages."""
