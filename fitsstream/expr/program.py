@@ -87,6 +87,15 @@ class Program:
                     raise pointing(error, self._text, operation.at) from None
         return stack[0]
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether the result is one value, whatever the row or pixel."""
+        return self.sample.data.ndim == 0
+
+    def constant(self) -> bool | int | float | str | None:
+        """The result of a program that `is_constant`; None if it is null."""
+        return None if self.sample.missing else self.sample.data.item()
+
     def _step(self, operation: Operation, later: list[Operation]) -> tuple[Operation, Any]:
         """What to do for an operation, which may take the next of the `later` ones with it."""
         kind, text = operation.kind, operation.text
@@ -130,6 +139,9 @@ class Program:
 
 class PixelProgram(Program):
     """Over an array of pixels, which is called X."""
+
+    def values(self, pixels: Array) -> Array:
+        return np.asanyarray(self(pixels).as_column(len(pixels)))
 
     def _variable(self, name: str, later: list[Operation]) -> _Load | None:
         return Value.of if name.upper() == "X" else None

@@ -9,7 +9,9 @@ from contextlib import suppress
 from fitsstream.core.errors import LimitError
 from fitsstream.core.limits import Limits
 from fitsstream.data.batch import Batch
-from fitsstream.expr.program import RowProgram, check_calls
+from fitsstream.data.images import Slab
+from fitsstream.data.scaling import Array
+from fitsstream.expr.program import PixelProgram, RowProgram, check_calls
 from fitsstream.expr.syntax import OUTSIDE, Expression, parse
 from fitsstream.expr.values import Value
 from fitsstream.hdu.view import AsyncHDU
@@ -53,6 +55,14 @@ async def evaluated(
     """Each batch of a table, in order, with what the programs give for it."""
     async for batch in batches:
         yield batch, [program(batch) for program in programs]
+
+
+async def evaluated_pixels(
+    program: PixelProgram, slabs: AsyncIterator[Slab]
+) -> AsyncGenerator[Array, None]:
+    """What the program gives for an image: flat runs of pixels, masked or NaN where null."""
+    async for slab in slabs:
+        yield program.values(slab.data.reshape(-1))
 
 
 def caution(expression: Expression, hdu: AsyncHDU) -> None:

@@ -27,7 +27,7 @@ from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.roles import COMPANIONS, POWERS, Role
 from fitsstream.keywords.selector import HDUNames
-from fitsstream.stages.expressions import caution, expression_text, parsed
+from fitsstream.stages.expressions import caution, evaluated_pixels, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
 _TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
@@ -109,7 +109,7 @@ def _accompanies(hdu: GivenHDU, roles: Container[Role]) -> bool:
 def _line(expression: Expression, program: PixelProgram) -> tuple[float, float] | None:
     """The factor and offset of an expression that is linear in X."""
     degrees: list[int] = []  # 2 stands for anything that is not linear
-    for kind, text, _, arity in expression.operations:
+    for kind, text, _, arity, _ in expression.operations:
         if kind != "call":
             degrees.append(int(kind == "name" and text.strip("$").upper() == "X"))
             continue
@@ -158,9 +158,7 @@ async def _pixels(hdu: GivenHDU, text: str) -> Output:
     if sample.kind == "text":
         raise StageError("pixels: the expression is text, not a number")
     dtype = old.dtype if sample.kind == "real" and old.dtype == np.float32 else sample.data.dtype
-    values = (
-        program(slab.data.reshape(-1)).as_column(slab.data.size) async for slab in hdu.batches()
-    )
+    values = hdu._input.own(evaluated_pixels(program, hdu.batches()))
     stored = Scaling.for_type(dtype, sample.nulls is not None)
     header = hdu._true_header(ValuesChange(line=_line(expression, program)))
     yield StoredImage(values, header=header, shape=shape, scaling=stored)
