@@ -121,8 +121,11 @@ class UnknownGrid(ValuesChange):
 
 class RowsBinned(Change):
     title = "Rows are counted into an image"
-    made_by = "`bin`"
+    made_by = "`bin`, and `[bin]` in a name"
 
-    def __init__(self, columns: Sequence[tuple[int, str, str, Axis]]) -> None:
-        """Each has a number, a name, a unit, and an Axis whose old pixels are its values."""
-        self.columns = columns
+    def __init__(self, columns: Sequence[tuple[int, str, str, Axis]], alone: bool = False) -> None:
+        """Each has a number, a name, a unit, and an Axis whose old pixels are its values.
+
+        An expression has the number 0. `alone` is for an image that is to be a file by itself.
+        """
+        self.columns, self.alone = columns, alone

@@ -14,6 +14,8 @@ from fitsstream.keywords.recasting import for_another_kind
 from fitsstream.keywords.rules import Edit, Rule
 
 _OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
+_PLACES_AN_AXIS = r"C(?:RPIX|RVAL|DELT){0}|(?:PC|CD)\d_\d|CROTA\d"
+_OF_THE_TABLE = r"EXT(?:NAME|VER|LEVEL)|INHERIT|CPREF|NAXLEN|AXLEN\d+"
 _OF_A_DESCRIPTION = {
     "LONP": "LONPOLE",
     "LATP": "LATPOLE",
@@ -24,10 +26,15 @@ _OF_A_DESCRIPTION = {
     "RFRQ": "RESTFRQ",
     "RWAV": "RESTWAV",
     "SPEC": "SPECSYS",
+    "SOBS": "SSYSOBS",
+    "SSRC": "SSYSSRC",
+    "MJDOB": "MJD-OBS",
+    "MJDA": "MJD-AVG",
+    "DAVG": "DATE-AVG",
 }
 
 
-def _pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
+def pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
     """The image keywords of the WCS that these columns of a table have, as its axes in order."""
     axis = {str(column): i for i, column in enumerate(columns, 1)}
     roots = {f"T{form}": root for root, forms in wcs.TABLE_FORMS.items() for form in forms}
@@ -52,7 +59,7 @@ def _pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
 
 
 def _coordinates(edit: Edit, change: RowsBinned) -> None:
-    cards = _pixel_list_cards(edit.before, [number for number, *_ in change.columns])
+    cards = pixel_list_cards(edit.before, [number for number, *_ in change.columns])
     header, own = for_another_kind(edit.header, image=True), {card.keyword for card in cards}
     header.remove(lambda card: card.keyword in own or re.fullmatch(_OF_AN_IMAGE_WCS, card.keyword))
     for card in cards:
@@ -70,6 +77,15 @@ def _coordinates(edit: Edit, change: RowsBinned) -> None:
     iraf.physical_pixels(unbinned, grid)
     edit.header = unbinned.header
     edit.removed |= unbinned.removed
+    for i, (*_, axis) in enumerate(change.columns if change.alone else (), 1):
+        if not any(re.fullmatch(_PLACES_AN_AXIS.format(i), keyword) for keyword in own):
+            for root, value in ("CRPIX", 1), ("CRVAL", axis.first), ("CDELT", axis.step):
+                edit.put(f"{root}{i}", float(value))
+
+
+def _identity(edit: Edit, change: RowsBinned) -> None:
+    if change.alone:
+        edit.header.remove(lambda card: re.fullmatch(_OF_THE_TABLE, card.keyword))
 
 
 def _classes(edit: Edit, change: RowsBinned) -> None:
@@ -98,5 +114,12 @@ RULES = (
         "HDUCLASn",
         "HDUCLAS1 becomes IMAGE, and the HDUCLAS2 of events TOTAL. Other classes are removed",
         _classes,
+    ),
+    Rule(
+        "Structure",
+        RowsBinned,
+        "EXTNAME, EXTVER, EXTLEVEL, INHERIT, CPREF, NAXLEN, AXLENn",
+        "Removed by `[bin]`, whose image is a file by itself",
+        _identity,
     ),
 )

@@ -13,19 +13,15 @@ from fitsstream.core.errors import MisfitError, StageError, UsageError
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import number
 from fitsstream.data.batch import Batch, Decoding
-from fitsstream.data.images import image_header
-from fitsstream.data.scaling import Array, Scaling, as_doubles
 from fitsstream.data.schema import Column, Schema
-from fitsstream.hdu.arrays import Image
 from fitsstream.hdu.fitting import table_schema
-from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import stored_rows
 from fitsstream.hdu.view import AsyncHDU
-from fitsstream.keywords.changes import Axis, RowsBinned
+from fitsstream.keywords.changes import RowsBinned
 from fitsstream.keywords.selector import HDUNames
-from fitsstream.keywords.table import made_true
 from fitsstream.stages.arguments import listed
+from fitsstream.stages.counting import Bins, Histogram, Points, binned_image, measured
 from fitsstream.stream.stage import Stage, builtin
 
 
@@ -80,19 +76,16 @@ def _axis(item: str, step: float | None) -> _Axis:
     return _Axis(name.strip(), low, high, step)
 
 
-def _edges(axis: _Axis, column: Column, open_ended: bool) -> tuple[float, float, int]:
-    """The lower edge, the step and the number of pixels, by CFITSIO's rules.
-
-    A limit from TLMAX or the data is a value that rows may have, so a pixel must hold it.
-    """
+def _bins(axis: _Axis, column: Column, open_ended: bool) -> Bins:
+    """A limit from TLMAX or the data is a value that rows may have, so a pixel must hold it."""
     low, high, step = axis.low, axis.high, axis.step
     assert low is not None and high is not None and step is not None and column.scaling
     if low > high or not math.isfinite((high - low) / step):
         raise StageError(f"bin: {axis.name} cannot run from {low} to {high} in steps of {step}")
     if column.scaling.dtype.kind in "iu" and all(float(x).is_integer() for x in (low, high, step)):
-        return low - 0.5, step, int((high - low) // step) + 1  # integers lie at pixel centres
+        return Bins(low - 0.5, step, int((high - low) // step) + 1)  # centred on the integers
     span = (high - low) / step
-    return low, step, math.floor(span) + 1 if open_ended else max(1, math.ceil(span))
+    return Bins(low, step, math.floor(span) + 1 if open_ended else max(1, math.ceil(span)))
 
 
 def _numeric(schema: Schema, name: str) -> Column:
@@ -111,42 +104,24 @@ async def _bin(hdu: AsyncHDU, axes: list[_Axis], weight: str | None) -> Output:
     open_ended = [axis.high is None for axis in axes]
     axes = [_with_defaults(*pair, hdu.header) for pair in zip(axes, columns, strict=True)]
 
-    async def arriving() -> AsyncGenerator[Array, None]:
+    async def arriving() -> AsyncGenerator[Points, None]:
         async for rows in source.own(stored_rows(source, schema)):
             batch = Batch(rows, Decoding(warn=hdu.warn))
-            yield np.stack([as_doubles(batch.column(each.number - 1)) for each in wanted])
+            yield Points([batch.column(each.number - 1) for each in wanted])
 
     points = source.own(arriving())
     if any(axis.low is None or axis.high is None for axis in axes):
-        axes, points = await _measured(source, axes, points, len(wanted))
-    grid = [_edges(*each) for each in zip(axes, columns, open_ended, strict=True)]
-    sizes = tuple(size for _, _, size in grid)
-    source.require_room(math.prod(sizes) * (8 if weight else 4), f"an image of {sizes} pixels")
-
-    image, total = np.zeros(math.prod(sizes), np.float64 if weight else np.int32), 0
-    async for values in points:
-        inside = ~np.isnan(values[-1])
-        with np.errstate(all="ignore"):  # what overflows lies outside the image
-            pixels = [
-                np.floor((x - low) / step) for x, (low, step, _) in zip(values, grid, strict=False)
-            ]
-        for pixel, size in zip(pixels, sizes, strict=True):
-            inside &= (pixel >= 0) & (pixel < size)
-        index = np.ravel_multi_index(
-            [each[inside].astype(np.intp) for each in pixels], sizes, order="F"
-        )
-        if (total := total + len(index)) >= 2**31 and image.dtype == np.int32:
-            image = image.astype(np.int64)
-        with np.errstate(all="ignore"):  # a sum of weights may be infinite
-            np.add.at(image, index, values[-1][inside] if weight else image.dtype.type(1))
-
-    binned = tuple(
-        (each.number, each.name, each.unit, Axis(size, size, low + step / 2, step))
-        for each, (low, step, size) in zip(columns, grid, strict=True)
-    )
-    kept = made_true(hdu.header, RowsBinned(binned), hdu.warn)
-    header = Header([*image_header(sizes, Scaling.for_type(image.dtype)).cards, *kept.cards])
-    yield Image(image, header=header, shape=sizes[::-1])
+        ranges, points = await measured(source, points, len(wanted))
+        axes = [_over_the_data(*pair) for pair in zip(axes, ranges, strict=False)]
+    grid = [_bins(*each) for each in zip(axes, columns, open_ended, strict=True)]
+    histogram = Histogram(source, grid, np.float64 if weight else None)
+    async for each in points:
+        histogram.add(*histogram.locate(each.doubles()))
+    binned = [
+        (column.number, column.name, column.unit, bins.axis)
+        for column, bins in zip(columns, grid, strict=True)
+    ]
+    yield binned_image(hdu, histogram.pixels, RowsBinned(binned))
 
 
 def _with_defaults(axis: _Axis, column: Column, header: Header) -> _Axis:
@@ -161,25 +136,10 @@ def _with_defaults(axis: _Axis, column: Column, header: Header) -> _Axis:
     )
 
 
-async def _measured(
-    hdu: HDUInput, axes: list[_Axis], points: AsyncGenerator[Array, None], count: int
-) -> tuple[list[_Axis], AsyncGenerator[Array, None]]:
-    """The axes with their missing limits taken from the points, and the points again."""
-    spool, lows, highs = hdu.spool(), np.full(count, np.inf), np.full(count, -np.inf)
-    async for values in points:
-        spool.append(values.T.tobytes())
-        finite = np.isfinite(values)
-        lows = np.minimum(lows, values.min(axis=1, where=finite, initial=np.inf))
-        highs = np.maximum(highs, values.max(axis=1, where=finite, initial=-np.inf))
-
-    async def again() -> AsyncGenerator[Array, None]:
-        for chunk in spool.chunks(count << 18):
-            yield np.frombuffer(chunk, np.float64).reshape(-1, count).T
-
-    measured = []
-    for axis, low, high in zip(axes, lows.tolist(), highs.tolist(), strict=False):
-        if low > high and None in (axis.low, axis.high):
-            raise StageError(f"bin: {axis.name} has no values and no TLMIN or TLMAX; give a range")
-        axis = replace(axis, low=low) if axis.low is None else axis
-        measured.append(replace(axis, high=high) if axis.high is None else axis)
-    return measured, hdu.own(again())
+def _over_the_data(axis: _Axis, found: tuple[float, float] | None) -> _Axis:
+    if axis.low is not None and axis.high is not None:
+        return axis
+    if found is None:
+        raise StageError(f"bin: {axis.name} has no values and no TLMIN or TLMAX; give a range")
+    axis = replace(axis, low=found[0]) if axis.low is None else axis
+    return replace(axis, high=found[1]) if axis.high is None else axis

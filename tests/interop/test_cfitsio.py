@@ -93,9 +93,6 @@ def test_a_filter_may_use_a_column_that_is_not_kept_and_finds_its_table():
     ("form", "message"),
     [
         ("[1][pix X * 2]", "a pixel filter"),
-        ("[4][binr X]", "binning into a given type"),
-        ("[4][bin X=TLMIN:TLMAX:2]", "binning by expressions, keywords"),
-        ("[4][bin (X,Y); /ENERGY]", "a weight that is not a column"),
         ("[4][regfilter('a.reg')]", "a region file"),
         ("[4][col #A = NAXIS1]", "a keyword that is computed"),
         ("[4; PAIR(3)]", "an image in a table cell"),

@@ -1,29 +1,166 @@
-"""`[bin ...]`: a table counted into a primary image."""
+"""`[bin ...]`: a table counted into a primary image.
+
+The row filter is part of it. As in CFITSIO, a range that comes from the data is that of all rows,
+and `#row` or `accum` in an axis runs over all rows; the filter only says which are counted.
+"""
 
 from __future__ import annotations
 
-import re
+from collections.abc import AsyncGenerator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from fitsstream import stages
-from fitsstream.core.errors import UsageError
+from fitsstream.core.errors import MisfitError, StageError, UsageError
+from fitsstream.core.lookup import number
+from fitsstream.data.batch import Batch, Decoding
+from fitsstream.data.scaling import Array, split_nulls
+from fitsstream.data.schema import Schema
+from fitsstream.expr.program import RowProgram
+from fitsstream.hdu.fitting import table_schema
+from fitsstream.hdu.given import tell
+from fitsstream.hdu.stage import Output, hdu_stage
+from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.view import AsyncHDU
+from fitsstream.interop.cfitsio.bin_axes import Span, laid_out, misplaced
+from fitsstream.interop.cfitsio.bin_pixels import Tally
+from fitsstream.interop.cfitsio.bin_quantities import (
+    Quantity,
+    column_quantity,
+    default_name,
+    expression_quantity,
+)
+from fitsstream.interop.cfitsio.bin_syntax import Request, WeightText, parse_request
+from fitsstream.keywords.changes import RowsBinned
 from fitsstream.keywords.selector import Term
-from fitsstream.stream.stage import Stage
+from fitsstream.stages.counting import Points, binned_image, measured
+from fitsstream.stages.expressions import caution, evaluated, expression_text, parsed
+from fitsstream.stream.stage import Stage, builtin
+
+_MARK = "[BINNED]"  # the image's EXTNAME, until the other HDUs have been dropped
 
 
-def binning(letter: str, text: str, table: Term) -> Stage:
-    if letter:
-        raise UsageError(f"[bin{letter}]: not supported: binning into a given type")
-    axes, _, weight = (part.strip() for part in text.partition(";"))
-    span = r"[-+.\deE:\s]*"
-    if shared := re.fullmatch(rf"(?:\(([\w\s,]+)\)\s*=?)?\s*({span})", axes):
-        pairs = [(name.strip(), shared[2]) for name in (shared[1] or "X,Y").split(",")]
-    else:
-        pairs = [item.partition("=")[::2] for item in axes.split(",")]
-    names = r"\s*[A-Za-z_]\w*\s*"
-    if not all(re.fullmatch(names, name) and re.fullmatch(span, limits) for name, limits in pairs):
-        raise UsageError(f"[bin {text}]: not supported: binning by expressions, keywords or a file")
-    if weight and not re.fullmatch(names, weight):
-        raise UsageError(f"[bin {text}]: not supported: a weight that is not a column")
-    items = [f"{name}={limits if ':' in limits else '::' + limits}" for name, limits in pairs]
-    alone = stages.select(table) | stages.bin(*items, weight=weight or None, hdu=1)
-    return alone | stages.select(1, promote=True)
+def binning(letter: str, text: str, table: Term, test: str | None = None) -> Stage:
+    """Turns each file into one primary image.
+
+    Args:
+        letter: The type of the pixels: one of b, i, j, r and d, or empty.
+        text: What follows `bin` and that letter in the bracket.
+        table: The HDU to bin.
+        test: The name's row filter, which must not also be applied before this stage.
+    """
+    request = parse_request(text)
+    for given in (*(axis.expression for axis in request.axes), request.weight.expression):
+        if given.startswith("@"):
+            raise UsageError(f"[bin {text}]: only the whole of it can be in a file: [bin @FILE]")
+        if given:
+            expression_text(given)
+    counted = _bin(letter, request, expression_text(test) if test else None, hdu=table)
+    return counted | stages.select(Term(_MARK), promote=True) | stages.unset("EXTNAME", hdu=0)
+
+
+@builtin
+@hdu_stage
+async def _bin(hdu: AsyncHDU, letter: str, request: Request, test: str | None) -> Output:
+    schema, source, differences = table_schema(hdu), hdu._input, list(request.misread)
+    chooser = None if test is None else await _row_filter(hdu, schema, test)
+    spans = await _spans(hdu, schema, request)
+    weight = await _weight(hdu, schema, request.weight)
+    wanted = [span.quantity for span in spans] + ([weight] if isinstance(weight, Quantity) else [])
+    points = source.own(_points(hdu, schema, _alike(wanted), chooser))
+    if any(span.needs_data for span in spans):
+        ranges, points = await measured(source, points, len(wanted))
+        spans = [span.over(ranges[n], differences.append) for n, span in enumerate(spans)]
+
+    grid = laid_out(spans, differences.append)
+    tally = Tally(source, grid, letter, weight, request.weight.reciprocal)
+    async for each in points:
+        tally.add(each.doubles())
+    pixels = tally.finished(differences.append)
+
+    axes = [(span.quantity, bins.axis) for span, bins in zip(spans, grid, strict=True)]
+    binned = [
+        (column.number, column.name, column.unit, axis)
+        if (column := quantity.column)
+        else (0, quantity.name, "", axis)
+        for quantity, axis in axes
+    ]
+    differences += misplaced(hdu.header, [each[0] for each in binned], grid)
+    if differences:
+        told = "; ".join(dict.fromkeys(differences))
+        tell(source, "cfitsio-differs", f"CFITSIO's [bin] gives another image: {told}")
+    image = binned_image(hdu, pixels, RowsBinned(binned, alone=True))
+    yield replace(image, name=_MARK)
+
+
+async def _row_filter(hdu: AsyncHDU, schema: Schema, test: str) -> RowProgram:
+    expression = await parsed(test, hdu)
+    program = RowProgram(expression, hdu.header, schema)
+    if program.sample.kind != "logical" or program.sample.is_vector:
+        found = "a vector" if program.sample.is_vector else program.sample.kind
+        raise StageError(f"the row filter is {found}, not true or false")
+    caution(expression, hdu)
+    return program
+
+
+async def _spans(hdu: AsyncHDU, schema: Schema, request: Request) -> list[Span]:
+    amounts = [each for axis in request.axes for each in (axis.low, axis.high, axis.step)]
+    if any(str(each).upper() == "NAXIS2" for each in (*amounts, request.weight.amount)):
+        await hdu._input.settle()
+    spans = []
+    for position, axis in enumerate(request.axes):
+        if axis.expression:
+            quantity = await expression_quantity(hdu, schema, axis.name, axis.expression)
+        else:
+            quantity = column_quantity(schema, axis.name or default_name(hdu.header, position))
+        spans.append(Span.of(axis, quantity, hdu.header))
+    return spans
+
+
+async def _weight(hdu: AsyncHDU, schema: Schema, weight: WeightText) -> Quantity | float | None:
+    """None if rows are only counted. A name is a keyword's before it is a column's."""
+    if weight.expression:
+        return await expression_quantity(hdu, schema, "the weight", weight.expression)
+    amount = weight.amount
+    if amount == 1:
+        return None
+    value = number(hdu.header, amount) if isinstance(amount, str) else amount
+    if value is None:
+        return column_quantity(schema, str(amount))
+    if value <= 0:
+        named = f" {amount}" * isinstance(amount, str)
+        raise StageError(f"bin: the weight{named} is {value:g}, and must be above 0")
+    return float(value)
+
+
+def _alike(quantities: Sequence[Quantity]) -> Sequence[Quantity]:
+    first = quantities[0]
+    for other in quantities:
+        if other.elements != first.elements:
+            counts = f"{first.label} has {first.elements} and {other.label} {other.elements}"
+            raise MisfitError(f"each axis and the weight need as many values in a row; {counts}")
+    return quantities
+
+
+async def _points(
+    hdu: AsyncHDU, schema: Schema, wanted: Sequence[Quantity], chooser: RowProgram | None
+) -> AsyncGenerator[Points, None]:
+    source, decoding = hdu._input, Decoding(warn=hdu.warn)
+    programs = [each for each in (*(each.program for each in wanted), chooser) if each]
+    arrays = None if any(program.arrays for program in programs) else ()
+    rows = source.own(read_rows(source, schema, arrays=arrays))
+    batches = source.own(Batch(each, decoding) async for each in rows)
+    async for batch, values in source.own(evaluated(programs, batches)):
+        results = (value.as_column(len(batch)) for value in values)
+        columns: list[Any] = [
+            batch.column(each.column.number - 1) if each.column else next(results)
+            for each in wanted
+        ]
+        yield Points(columns, None if chooser is None else _true_at(next(results)))
+
+
+def _true_at(passed: Any) -> Array:
+    truths, nulls = split_nulls(passed)
+    return np.flatnonzero(truths if nulls is None else truths & ~nulls)

@@ -1,0 +1,88 @@
+"""The values of the pixels of `[bin]`: its weights, and its type letters.
+
+CFITSIO adds up in the type of the image, so integers wrap and single precision drifts. Here the
+sums are exact or in double precision, and take the type at the end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fitsstream.data.scaling import Array
+from fitsstream.hdu.input import HDUInput
+from fitsstream.interop.cfitsio.bin_axes import Differs
+from fitsstream.interop.cfitsio.bin_quantities import Quantity
+from fitsstream.stages.counting import Bins, Histogram
+
+_INTEGERS = {"b": "uint8", "i": "int16", "j": "int32"}
+_WIDENING = (*_INTEGERS.values(), "int64")
+_DRIFT = 5e-6  # the relative error of a sum in single precision that is worth a warning
+_PIECE = 1 << 16  # pixels that are compared at a time
+
+
+class Tally:
+    def __init__(
+        self,
+        hdu: HDUInput,
+        grid: Sequence[Bins],
+        letter: str,
+        weight: Quantity | float | None,
+        reciprocal: bool,
+    ) -> None:
+        weighted = weight is not None
+        self._letter = letter or ("d" if weighted else "j")
+        self._weight, self._reciprocal = weight, reciprocal
+        self._sums = Histogram(hdu, grid, np.float64 if weighted else None)
+        # What CFITSIO would get, kept only to tell whether it differs.
+        in_singles = weighted and letter in ("", "r")
+        self._theirs = Histogram(hdu, grid, np.float32) if in_singles else None
+
+    def add(self, values: Sequence[Array]) -> None:
+        if isinstance(self._weight, Quantity) and self._weight.column:
+            # CFITSIO reads an infinity in a column as a null.
+            values = [*values[:-1], np.where(np.isinf(values[-1]), np.nan, values[-1])]
+        places, weights = self._sums.locate(values)
+        if isinstance(self._weight, float):
+            weights = np.asarray(self._weight)
+        if weights is not None:
+            with np.errstate(all="ignore"):
+                weights = 1 / weights if self._reciprocal else weights
+            weights = np.trunc(weights) if self._letter in _INTEGERS else weights
+        self._sums.add(places, weights)
+        if self._theirs is not None:
+            self._theirs.add(places, weights)
+
+    def finished(self, differs: Differs) -> Array:
+        sums = self._sums.pixels
+        if self._letter in _INTEGERS:
+            return _in_integers(sums, _INTEGERS[self._letter], differs)
+        if self._has_drifted(sums):
+            differs("it loses digits by adding in single precision")
+        self._theirs = None
+        with np.errstate(over="ignore"):
+            return sums.astype(np.float32 if self._letter == "r" else np.float64, copy=False)
+
+    def _has_drifted(self, sums: Array) -> bool:
+        if self._theirs is None:
+            return self._letter == "r" and bool(sums.max() > 2**24)
+        theirs = self._theirs.pixels
+        pieces = (slice(at, at + _PIECE) for at in range(0, len(sums), _PIECE))
+        return not all(
+            np.allclose(theirs[piece], sums[piece], _DRIFT, 0, equal_nan=True) for piece in pieces
+        )
+
+
+def _in_integers(sums: Array, asked: str, differs: Differs) -> Array:
+    """In the type that was asked for, or the next that holds them."""
+    low, high = float(sums.min()), float(sums.max())
+    wide_enough = (
+        name
+        for name in _WIDENING[_WIDENING.index(asked) :]
+        if np.iinfo(name).min <= low and high < np.iinfo(name).max + 1
+    )
+    if (chosen := next(wide_enough, "float64")) != asked:
+        found = f"sums from {low:g} to {high:g} do not fit {asked}"
+        differs(f"its pixels wrap around, since {found} (this image is of {chosen})")
+    return sums.astype(chosen, copy=False)
