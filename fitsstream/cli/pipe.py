@@ -27,6 +27,7 @@ from fitsstream.stream.stage import Stage
     help="Export the table so, whatever DST's suffix. (After compute, --format is its own.)",
 )
 @click.option("--no-inert", is_flag=True, help="In CSV, leave text that looks like a formula.")
+@click.option("--salvage", is_flag=True, help="SRC is a tape: save what can be of damaged files.")
 @reading_options
 def pipe(
     src: str,
@@ -35,6 +36,7 @@ def pipe(
     name: str | None,
     table_format: str | None,
     no_inert: bool,
+    salvage: bool,
     stages: Stage,
     reading: Reading,
 ) -> None:
@@ -70,8 +72,10 @@ def pipe(
         reading.note(warning)
     # What a user's stage prints must not land among the data.
     noisy = dst == "-" and not sys.stdout.isatty() and not all(x.is_ours for x in stages._steps)
+    if salvage:
+        from fitsstream.cli.tape import salvaging
     with (
-        reading.with_progress(src) as pipeline,
+        salvaging(src, reading) if salvage else reading.with_progress(src) as pipeline,
         redirect_stdout(sys.stderr) if noisy else nullcontext(),
     ):
         (pipeline | stages).run(sink, overwrite=overwrite)

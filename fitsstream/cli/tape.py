@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -17,15 +18,18 @@ from fitsstream.cli.options import (
     checking_options,
     each_file,
     json_option,
+    label_of,
     sources_argument,
 )
 from fitsstream.core.errors import FitsError, FitsWarning
+from fitsstream.pipeline.extended_names import is_extended_name
+from fitsstream.pipeline.file_lists import files_of
 from fitsstream.pipeline.formats import is_tape
-from fitsstream.pipeline.pipeline import read
+from fitsstream.pipeline.pipeline import Pipeline, read
 from fitsstream.stream.stage import Stage
 from fitsstream.tape.media.base import Reel
 from fitsstream.tape.sink import TapeSink
-from fitsstream.tape.source import DAMAGE, catalogue, read_tape
+from fitsstream.tape.source import DAMAGE, catalogue, read_tape, rescuing
 from fitsstream.tape.survey import Survey
 
 _TITLES = ("FILE", "VOLUME", "LABEL", "BLOCKS", "FACTOR", "BYTES", "HDUS", "FEET", "CONTENT")
@@ -66,6 +70,22 @@ def _options(reading: Reading) -> dict[str, Any]:
             reading.warn(warning)
 
     return {"strict": reading.strict, "limits": reading.limits, "on_warning": warn}
+
+
+@contextmanager
+def salvaging(source: str, reading: Reading) -> Iterator[Pipeline]:
+    """The SRC of `pipe --salvage`, which is an IMAGE as that of `extract` is."""
+    if is_extended_name(source):
+        raise click.UsageError("with --salvage, SRC takes no brackets; use stages such as select")
+    if reading.live:
+        raise click.UsageError("--salvage is for tapes, and takes no option for live streams")
+    images: Sequence[str] = files_of(source) or [source]
+    _refuse_fits(images[0], "--resync passes over the damage in such a file.")
+    with (
+        progress_bar(label_of(source), reading.quiet) as progress,
+        rescuing(images, on_progress=progress, **_options(reading)) as pipeline,
+    ):
+        yield pipeline
 
 
 @tape.command("list")
@@ -116,7 +136,7 @@ def _entry(found: Survey) -> dict[str, Any]:
         "volumes": file.volumes,
         "label": file.label and file.label.name,
         "blocks": file.blocks,
-        "block_size": found.block_size,
+        "block_size": found.stored_block_size,
         "factor": found.factor,
         "bytes": found.size,
         "hdus": found.hdus,
@@ -219,8 +239,9 @@ def write(
     Example:
       fitsstream tape write --label NGC001 --feet 2400 --next b.tap a.tap *.fits
     """
+    # The tape comes first here, so a slip would put one of the sources in its place.
     for each in (image, *further):
-        _refuse_fits(each)
+        _refuse_fits(each, "IMAGE comes before SRC.")
     reel = None if feet is None else Reel(feet=feet, density=density)
     sink = TapeSink(image, *further, reel=reel, **how)
     with progress_bar(image, reading.quiet) as progress:
@@ -228,12 +249,11 @@ def write(
         reader(*sources, on_progress=progress, **_options(reading)).run(sink, overwrite=overwrite)
 
 
-def _refuse_fits(image: str) -> None:
-    """The tape comes first here, so a slip would put one of the sources in its place."""
+def _refuse_fits(image: str, advice: str) -> None:
     if os.path.isfile(image) and not is_tape(image):
         with suppress(FitsError), read(image, check_cards=False).events() as events:
             next(events)
-            raise click.UsageError(f"{image} is a FITS file, not a tape. IMAGE comes before SRC.")
+            raise click.UsageError(f"{image} is a FITS file, not a tape. {advice}")
 
 
 @tape.command(cls=ChainCommand)

@@ -14,9 +14,11 @@ from fitsstream.core.errors import UsageError
 LABEL = 80
 NAME_WIDTH = 17
 COUNT_MODULUS = 10**6  # the block count has six digits
+SEQUENCE_MODULUS = 10**4
 
 _KIND = re.compile(r"(?:VOL|UVL|HDR|EOF|EOV)[1-9]|U[HT]L.")
 _ASCII, _EBCDIC = "latin-1", "cp037"
+_SYSTEM = "FITSSTREAM"
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,10 +30,10 @@ class Label:
 
     @classmethod
     def parse(cls, block: bytes) -> Label | None:
-        """The label that this block is. Fixed-block media fill it out."""
+        """The label that this block is. Fixed-block media fill it out, and so may `^`."""
         for encoding in (_ASCII, _EBCDIC) if len(block) >= LABEL else ():
             text = block[:LABEL].decode(encoding)
-            if _KIND.match(text) and not block[LABEL:].decode(encoding).strip("\0 "):
+            if _KIND.match(text) and not block[LABEL:].decode(encoding).strip("\0 ^"):
                 return cls(text, encoding)
         return None
 
@@ -76,9 +78,32 @@ class Label:
         return self._number(55, 60)
 
     @property
+    def is_ours(self) -> bool:
+        """Whether fitsstream wrote the file, whose blocks then hold nothing but its bytes."""
+        return self._field(61, 73) == _SYSTEM
+
+    @property
     def is_placeholder(self) -> bool:
         """Whether this is the HDR1 of zeros that IBM's systems put on a new tape."""
         return not self.text[4:].strip("0")
+
+    @property
+    def record_format(self) -> str:
+        """Of HDR2, as are the three below."""
+        return self._field(5, 5)
+
+    @property
+    def block_length(self) -> int:
+        return self._number(6, 10) or 0
+
+    @property
+    def record_length(self) -> int:
+        return self._number(11, 15) or 0
+
+    @property
+    def buffer_offset(self) -> int:
+        """The bytes before the first record of each block. IBM's labels have no such field."""
+        return (self._number(51, 52) or 0) if self.encoding == _ASCII else 0
 
     def continues(self, earlier: Label) -> bool:
         """Whether this HDR1 opens the section after the one that `earlier` belongs to."""
@@ -128,8 +153,8 @@ class FileLabels:
         self.created = self.created or _today()
         first = (
             f"{kind}1{self.name:17.17}{self.file_set:6}{self.section % 10_000:04}"
-            f"{self.sequence % 10_000:04}000100{self.created} 00000 "
-            f"{blocks % COUNT_MODULUS:06}FITSSTREAM"
+            f"{self.sequence % SEQUENCE_MODULUS:04}000100{self.created} 00000 "
+            f"{blocks % COUNT_MODULUS:06}{_SYSTEM}"
         )
         # A length that needs more than five digits is given as 0.
         sizes = [size if size < 100_000 else 0 for size in (self.block_size, self.record_size)]

@@ -18,7 +18,7 @@ from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
 from fitsstream.core.errors import FitsWarning, TruncatedError
-from fitsstream.tape.labels import COUNT_MODULUS, LABEL, Label
+from fitsstream.tape.labels import COUNT_MODULUS, LABEL, SEQUENCE_MODULUS, Label
 from fitsstream.tape.media.base import BadBlockError, Readable, Reel
 from fitsstream.tape.media.drive import Drive
 from fitsstream.tape.media.images import ImageReader
@@ -30,6 +30,8 @@ class Block(NamedTuple):
     size: int
     data: bytes | None
     """None for a bad block, whose size is 0 if even that is unknown."""
+    cut: bool = False
+    """Whether its own counts show that it has lost its end."""
 
 
 class _Stop(Enum):
@@ -56,6 +58,9 @@ class TapeFile:
     label: Label | None
     volumes: list[str]
     fixed_blocks: bool
+    has_labels: bool = False
+    records: Label | None = None
+    """Its HDR2."""
     blocks: int = 0
     inches: float = 0.0
     """With its labels and marks."""
@@ -72,6 +77,7 @@ class _Section:
 
     label: Label | None
     has_labels: bool
+    records: Label | None = None
     blocks: int = 0
 
 
@@ -96,6 +102,7 @@ class Playback:
         self._inches = 0.0  # that no file has been charged for yet
         self._file: TapeFile | None = None
         self._files = 0
+        self._sequence: int | None = None  # of the latest file, by its label or else by counting
         self._section: _Section | None = None
 
     async def aclose(self) -> None:
@@ -115,6 +122,8 @@ class Playback:
         volumes = [self.volume.volume] if self.volume else []
         source = f"{self.name} (file {self._files})"
         file = self._file = TapeFile(self._files, source, label, volumes, bool(fixed))
+        file.has_labels, file.records = self._section.has_labels, self._section.records
+        self._check_sequence(file)
         if label and label.section > 1:
             file.headless = True
             self._fault(
@@ -138,6 +147,18 @@ class Playback:
             if not (await self._close_section(section) and await self._follow(section)):
                 self._file = None
         return None
+
+    def _check_sequence(self, file: TapeFile) -> None:
+        label, before = file.label, self._sequence
+        if before is None and label and self.volume and label.file_set == self.volume.volume:
+            before = 0  # a set is named after its first volume
+        expected = None if before is None else (before + 1) % SEQUENCE_MODULUS
+        found = self._sequence = expected if not label or label.sequence is None else label.sequence
+        # A new set starts again at 1, and some writers never count.
+        if label and label.section == 1 and found and expected and found not in (1, expected):
+            outcome = "files may be missing" if found > expected else "the files are out of order"
+            message = f"{label.name!r} has the sequence number {found}, not {expected}: {outcome}"
+            self._warn(FitsWarning("sequence-gap", message, file.source))
 
     async def _mount(self) -> bool:
         if (mount := next(self._mounts, None)) is None:
@@ -165,7 +186,7 @@ class Playback:
         if labels is not None:
             label = labels.get("HDR1")
             if label is None or not label.is_placeholder:
-                self._section = _Section(label, has_labels=True)
+                self._section = _Section(label, has_labels=True, records=labels.get("HDR2"))
                 return
         frame = await self._peek()
         # One mark at the very beginning is an empty file, and not yet the end.

@@ -29,7 +29,8 @@ from fitsstream.core.parser import Parser
 from fitsstream.keywords.recasting import empty_primary
 from fitsstream.stream.parking import Parking
 from fitsstream.tape.playback import Block
-from fitsstream.tape.survey import Survey, holds_a_header
+from fitsstream.tape.survey import Survey
+from fitsstream.tape.tally import holds_a_header
 
 
 class _HDU(Parking):
@@ -84,6 +85,7 @@ class Salvage:
 
     def block(self, block: Block) -> Iterator[Event]:
         self._blocks += 1
+        block = self._survey.contents(block, self._blocks)
         if block.data is not None:
             yield from self._data(block.data)
         if (lost := self._lost(block)) != 0:

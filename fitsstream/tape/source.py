@@ -8,17 +8,13 @@ apart; from anything else the tape file waits in the spool.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import (
-    AsyncExitStack,
-    aclosing,
-    closing,
-)
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, aclosing, closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from fitsstream.core.errors import FitsWarning, FormatError, StageError, UsageError
-from fitsstream.core.events import FileStart
+from fitsstream.core.events import FileEnd, FileStart
 from fitsstream.pipeline.pipeline import Pipeline, read
 from fitsstream.pipeline.reader import Reader
 from fitsstream.runtime.driving import opened_runtime, run_blocking
@@ -68,6 +64,7 @@ class _Contents(ByteSource):
     def __init__(self, blocks: Playback | _Spooled, found: Survey, context: Context) -> None:
         self.name = found.file.source
         self._blocks = blocks
+        self._records = found.records
         self._left = found.size
         self._runtime = context.runtime
 
@@ -75,8 +72,8 @@ class _Contents(ByteSource):
         await self._runtime.checkpoint()
         parts, size = [], 0
         while size < min(self._left, CHUNK):
-            block = await self._blocks.next_block()
-            if block is None or block.data is None:
+            block = self._records.of(await self._blocks.next_block() or Block(0, None))
+            if block.data is None:
                 raise FormatError("the image changed while it was read", source=self.name)
             parts.append(block.data[: self._left - size])
             size += len(parts[-1])
@@ -189,6 +186,33 @@ class _Tape:
                 yield FileStart(name) if type(event) is FileStart else event
 
 
+@dataclass(frozen=True, slots=True)
+class _Rescue:
+    """A tape whose events end well if they end in a whole file. The damage goes to `errors`."""
+
+    tape: _Tape
+    errors: list[FormatError]
+
+    @property
+    def needs_loop(self) -> bool:
+        return self.tape.needs_loop
+
+    def open(self, context: Context) -> tuple[Events, None]:
+        return self._events(context), None
+
+    async def _events(self, context: Context) -> Events:
+        between_files = False
+        try:
+            async with aclosing(self.tape.events(context)) as events:
+                async for event in events:
+                    between_files = type(event) is FileEnd
+                    yield event
+        except FormatError as error:
+            if context.settings.strict or not between_files:
+                raise
+            self.errors.append(error)
+
+
 async def _salvaged(
     found: Survey, blocks: Playback | _Spooled, name: str, context: Context
 ) -> Events:
@@ -225,6 +249,15 @@ def read_tape(
     """
     chosen = () if files is None else file_numbers(files)
     return Pipeline(_Tape(volumes, chosen, salvage), read(*volumes, **options)._settings)
+
+
+@contextmanager
+def rescuing(volumes: Sequence[object], **options: Any) -> Iterator[Pipeline]:
+    """A pipeline that salvages, and whose sink is kept: damage is raised as the block ends."""
+    rescue = _Rescue(_Tape(tuple(volumes), salvage=True), [])
+    yield Pipeline(rescue, read(*volumes, **options)._settings)
+    if rescue.errors:
+        raise rescue.errors[0]
 
 
 def catalogue(
