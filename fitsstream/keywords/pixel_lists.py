@@ -14,7 +14,7 @@ from fitsstream.keywords.recasting import for_another_kind
 from fitsstream.keywords.rules import Edit, Rule
 
 _OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
-_PLACES_AN_AXIS = r"C(?:RPIX|RVAL|DELT){0}|(?:PC|CD)\d_\d|CROTA\d"
+_PLACES_AN_AXIS = r"C(?:RPIX|RVAL|DELT|ROTA){0}|(?:PC|CD)(?:{0}_\d|\d_{0})"
 _OF_THE_TABLE = r"EXT(?:NAME|VER|LEVEL)|INHERIT|CPREF|NAXLEN|AXLEN\d+"
 _OF_A_DESCRIPTION = {
     "LONP": "LONPOLE",

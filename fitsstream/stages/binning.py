@@ -121,7 +121,7 @@ async def _bin(hdu: AsyncHDU, axes: list[_Axis], weight: str | None) -> Output:
         (column.number, column.name, column.unit, bins.axis)
         for column, bins in zip(columns, grid, strict=True)
     ]
-    yield binned_image(hdu, histogram.pixels, RowsBinned(binned))
+    yield binned_image(hdu, hdu.header, histogram.pixels, RowsBinned(binned))
 
 
 def _with_defaults(axis: _Axis, column: Column, header: Header) -> _Axis:

@@ -123,9 +123,9 @@ class Histogram:
             np.add.at(self.pixels, places, amounts)  # np.bincount would make an image each time
 
 
-def binned_image(hdu: AsyncHDU, pixels: Array, change: RowsBinned) -> Image:
-    """What takes the table's place."""
+def binned_image(hdu: AsyncHDU, header: Header, pixels: Array, change: RowsBinned) -> Image:
+    """What takes the place of the table that has this header."""
     sizes = tuple(axis.size for *_, axis in change.columns)
-    kept = made_true(hdu.header, change, hdu.warn)
+    kept = made_true(header, change, hdu.warn)
     header = Header([*image_header(sizes, Scaling.for_type(pixels.dtype)).cards, *kept.cards])
     return Image(pixels, header=header, shape=sizes[::-1])

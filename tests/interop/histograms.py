@@ -5,6 +5,7 @@
 
 import io
 import random
+import re
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ import fitsstream as fs
 from fitsstream.interop.cfitsio.binning import binning
 from fitsstream.keywords.selector import Term
 from tests.arrays import saved, table_hdu
+from tests.interop.bin_brackets import random_bin
 from tests.support import ragged, tool
 
 # The format, the scaling, and the stored value around which a column's values lie.
@@ -43,10 +45,13 @@ KINDS = [
 ]
 NAMES = ["X", "Y", "Z", "T", "PHA", "DET_X", "Energy", "Q7"]
 SKY = [("RA---TAN", 83.6, -0.01), ("DEC--TAN", 22.0, 0.01)]
+# A warning about the header does not excuse other pixels.
+PIXEL_FACTS = ("BITPIX", "pixels", "shape of pixels")
+OF_THE_PIXELS = "TNULL|wrap around|loses digits|one pixel|no pixel|overflows|some of its elements"
 
 
 class Sample:
-    """A table, and specifiers that suit it."""
+    """A table, and names that suit it."""
 
     def __init__(self, seed):
         self.dice, self.rng = random.Random(seed), np.random.default_rng(seed)
@@ -67,6 +72,7 @@ class Sample:
             table = table_hdu(**columns)
         # As cards, so that astropy does not apply the scaling to the values.
         self.data = _with_cards(saved(table), self.keywords)
+        self.header = fits.Header.fromstring(self.data[2880:].decode("latin-1"))
 
     def chance(self, odds):
         return self.dice.random() < odds
@@ -89,7 +95,8 @@ class Sample:
         if self.is_ascii:
             form = {"B": "I4", "I": "I6", "J": "I12", "K": "I15"}.get(form, "F16.3")
         elif self.chance(0.3):
-            null = np.nan if form in "ED" else middle + 21
+            # CFITSIO's calculator also takes a scaled value that equals TNULL for a null.
+            null = np.nan if form in "ED" else middle + (21 if middle + 21 not in physical else 99)
             values = np.where(self.rng.random(self.rows) < 0.1, null, values)
             keywords |= {} if form in "ED" else {"TNULL": null}
         self.keywords |= {f"{root}{n}": value for root, value in keywords.items()}
@@ -98,7 +105,9 @@ class Sample:
 
     def coordinates(self):
         style = self.dice.choice(["", "", "plain", "plain", "turned", "PC", "CD", "some", "other"])
-        for n, (kind, value, step) in enumerate(SKY if style else (), 1):
+        is_sky = style and all(self.ranges[name][1] < 10**6 for name in "XY")
+        style = style if is_sky else ""
+        for n, (kind, value, step) in enumerate(SKY if is_sky else (), 1):
             middle = sum(self.ranges[NAMES[n - 1]]) / 2
             cards = {"TCTYP": kind, "TCRVL": value, "TCRPX": middle, "TCDLT": step, "TCUNI": "deg"}
             if style == "some":
@@ -116,52 +125,11 @@ class Sample:
             matrix = {"1_1": 0.8, "1_2": -0.6, "2_1": 0.6, "2_2": 0.8}
             self.keywords |= {root + place: each for place, each in matrix.items()}
 
-    def span(self, name, coarse):
-        pick = self.dice.choice
-        low, high = self.ranges[name]
-        low = pick([low - 2, low, low + 3, low - 0.5, low + 0.1, f"LOW{name[:4]}", "", ""])
-        high = pick([high + 4, high, high - 3, high + 0.5, high - 0.3, f"TOP{name[:4]}", "", ""])
-        if name in "UV":
-            low, high = pick([0, 2, 0.5]), pick([20, 15, 9.5])
-        step = pick([4, 5, 7.5, -6] if coarse else [1, 2, 3, -2, 0.5, 0.1, 2.5, "STEP", "fine", ""])
-        low, high = (high, low) if self.chance(0.15) else (low, high)
-        return pick([f"{low}:{high}:{step}"] * 4 + [f"{step}", f"{low}:{high}"][: 2 - coarse])
-
-    def axis(self, position, name, coarse):
-        pick = self.dice.choice
-        span = self.span(name, coarse)
-        if self.chance(0.2):
-            forms = ["{}", "{} + 1", "{} * 1.0", "abs({})", "(int) {}", "{} > 10", "max({}, 5)"]
-            form = pick(forms)
-            span = pick(["0:1:1", "1"]) if ">" in form else span
-            span = "5" if "abs" in form or "max" in form else span
-            name = f"{pick(['R', 'R ', 'R', ''][: 3 + bool(position)])}({form.format(name)})"
-        elif name in NAMES:
-            name = pick([name, name, name.lower(), f"#{NAMES.index(name) + 1}"])
-        return f"{name}{pick(['=', ' = '])}{span}" if span else name
-
-    def axes(self):
-        pick, count = self.dice.choice, self.dice.choice([1, 1, 1, 2, 2, 2, 3, 4])
-        names = NAMES[:count] if self.chance(0.4) else self.dice.sample(NAMES, count)
-        if self.chance(0.08) and not self.is_ascii:
-            names = self.dice.sample(["U", "V"], min(count, 2))
-        if self.chance(0.08):
-            return pick(["", "2", "4.5", "::3", "3, 2", "=4, =5, =6", ",", "=STEP"])
-        if self.chance(0.15):
-            return f"({pick([',', ', ']).join(names)}) = {pick([4, 5, 6.5, '::STEP'])}"
-        parts = [self.axis(n, name, len(names) > 2) for n, name in enumerate(names)]
-        return pick([",", ", ", " , "]).join(parts)
-
-    def specifier(self):
-        """The type letter, the text, and the row filter if there is one."""
-        pick, text, column = self.dice.choice, self.axes(), self.dice.choice(NAMES)
-        if self.chance(0.4):
-            weights = ["2", "0.3", "1", "exposure", "#5", column, column, f"({column} * 0.5 + 1)"]
-            text += (
-                f"; {pick(['', '', '/', '/ '])}{pick(['V', *weights] if 'V' in text else weights)}"
-            )
-        test = pick([f"{column} > {sum(self.ranges[column]) // 2}", "#row % 3 == 1", *[None] * 4])
-        return pick(["", "", "", *"bijrd"]), text, test
+    def name(self):
+        """What follows the HDU in a name: perhaps a row filter, and a `[bin]`."""
+        column = self.dice.choice(NAMES)
+        tests = [f"[${column}$ > {sum(self.ranges[column]) // 2}]", "[#row % 3 == 1]", *[""] * 4]
+        return self.dice.choice(tests) + random_bin(self.dice, self.header, self.ranges)
 
 
 def _with_cards(data, keywords):
@@ -171,11 +139,16 @@ def _with_cards(data, keywords):
     return data[:2880] + header.tostring().encode() + data[end:]
 
 
-def binned(data, text, letter="", test=None):
+def stage_for(brackets):
+    """For HDU 1, from a `[bin]` with any row filter before it."""
+    test, letter, text = re.fullmatch(r"(?:\[(.+)\])?\[bin(\w?) ?(.*)\]", brackets).groups()
+    return binning(letter, text, Term("1", index=1), test)
+
+
+def binned(data, brackets):
     """The file that `[bin]` makes, and the text of its `cfitsio-differs` warnings."""
     out = io.BytesIO()
-    stage = binning(letter, text, Term("1", index=1), test)
-    warnings = (fs.read(ragged(data, most=9000)) | stage).run(out).warnings
+    warnings = (fs.read(ragged(data, most=9000)) | stage_for(brackets)).run(out).warnings
     return out.getvalue(), " ".join(w.message for w in warnings if w.code == "cfitsio-differs")
 
 
@@ -193,16 +166,18 @@ def facts(data):
             found[f"axis {n}"] = np.array([value + (1 - pixel) * step, step])
     placed = {f"{root}{n}" for root in ("CRPIX", "CRVAL", "CDELT") for n in axes}
     ignored = {*placed, "BITPIX", "COMMENT", "HISTORY"}
-    return found | {key: header[key] for key in header if key not in ignored}
+    # CFITSIO leaves behind the matrix of columns that are not binned.
+    kept = (key for key in header if key not in ignored and not re.match(r"T[PC]\d", key))
+    return found | {key: header[key] for key in kept}
 
 
-def difference(ours, theirs, letter):
+def difference(ours, theirs, brackets):
     """The name of the first fact that differs, if any does."""
     ours, theirs = facts(ours), facts(theirs)
     for name in theirs | ours:
         mine, other = ours.get(name), theirs.get(name)
-        if name == "BITPIX" and (letter, mine, other) == ("", -64, -32):
-            continue
+        if name == "BITPIX" and (mine, other) == (-64, -32) and "[bin " in brackets:
+            continue  # weights of no stated type
         if isinstance(other, np.ndarray | float) and mine is not None:
             tolerance = 1e-5 if name == "pixels" and theirs["BITPIX"] == -32 else 1e-11
             if np.shape(mine) != np.shape(other):
@@ -214,12 +189,12 @@ def difference(ours, theirs, letter):
     return None
 
 
-def outcome(data, letter, text, test, folder):
+def outcome(data, brackets, folder):
     """How the two compare, and any particulars."""
     (folder / "given.fits").write_bytes(data)
-    name = f"given.fits[1]{f'[{test}]' if test else ''}[bin{letter} {text}]"
+    name = f"given.fits[1]{brackets}"
     try:
-        ours, warning = binned(data, text, letter, test)
+        ours, warning = binned(data, brackets)
     except fs.LimitError:
         return "too large", name  # and not to be asked of fitscopy, which has no limit
     except fs.FitsError as error:
@@ -231,17 +206,18 @@ def outcome(data, letter, text, test, folder):
         return "both refuse" if ours is None else "only fitscopy refuses", name
     if ours is None:
         return "refused", f"{name}: {warning}"
-    what = difference(ours, (folder / "theirs.fits").read_bytes(), letter)
+    what = difference(ours, (folder / "theirs.fits").read_bytes(), brackets)
     if what is None:
         return "same, with a warning" if warning else "same", f"{name}: {warning}"
-    return "differs, with a warning" if warning else "differs", f"{name}: {what}: {warning}"
+    is_told = re.search(OF_THE_PIXELS if what in PIXEL_FACTS else ".", warning)
+    return "differs, with a warning" if is_told else "differs", f"{name}: {what}: {warning}"
 
 
 def outcomes(seeds, folder, each=12):
     for seed in seeds:
         sample = Sample(seed)
         for _ in range(each):
-            verdict, particulars = outcome(sample.data, *sample.specifier(), folder)
+            verdict, particulars = outcome(sample.data, sample.name(), folder)
             yield verdict, f"seed {seed}: {particulars}"
 
 

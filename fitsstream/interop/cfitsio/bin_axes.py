@@ -91,9 +91,9 @@ def _bins(span: Span, open_ended: bool, differs: Differs) -> Bins:
 
     numbers = (low, high, step)
     is_whole = span.quantity.is_integer and all(each.is_integer() for each in numbers)
+    if is_whole and low == high and step > 0:
+        differs(f"it puts the one pixel of {label} beside its values")
     if is_whole and all(-_INT <= each < _INT for each in numbers):  # centred on the integers
-        if low == high and step > 0:
-            differs(f"it puts the one pixel of {label} beside its values")
         if abs(high - low) >= _INT:
             differs(f"the range of {label} overflows its integers")
         half = math.copysign(0.5, step)
@@ -131,6 +131,8 @@ def misplaced(header: Header, numbers: Sequence[int], grid: Sequence[Bins]) -> I
             yield f"it gives axis {j} no CRPIX{j}"
         elif scales and has_step == has_matrix:
             yield f"it does not scale {f'CDi_{j}' if has_matrix else f'CDELT{j}'}"
+        if scales and not has_matrix and has(r"CD\d_\d") and not has(r"PC\d_\d"):
+            yield f"it leaves axis {j} out of CDi_j"
         for i, other in enumerate(grid, 1):
             if other.step != bins.step and number(cards, f"PC{i}_{j}"):
                 yield "it does not change PCi_j for axes of unequal steps"

@@ -26,6 +26,7 @@ class Tally:
     def __init__(
         self,
         hdu: HDUInput,
+        axes: Sequence[Quantity],
         grid: Sequence[Bins],
         letter: str,
         weight: Quantity | float | None,
@@ -38,11 +39,16 @@ class Tally:
         # What CFITSIO would get, kept only to tell whether it differs.
         in_singles = weighted and letter in ("", "r")
         self._theirs = Histogram(hdu, grid, np.float32) if in_singles else None
+        quantities = [*axes, weight] if isinstance(weight, Quantity) else axes
+        stand_ins = enumerate(each.null_read_as for each in quantities)
+        self._stand_ins = {n: each for n, each in stand_ins if each is not None}
+        self._counts_nulls = False
 
     def add(self, values: Sequence[Array]) -> None:
         if isinstance(self._weight, Quantity) and self._weight.column:
             # CFITSIO reads an infinity in a column as a null.
             values = [*values[:-1], np.where(np.isinf(values[-1]), np.nan, values[-1])]
+        self._counts_nulls = self._counts_nulls or self._would_count_a_null(values)
         places, weights = self._sums.locate(values)
         if isinstance(self._weight, float):
             weights = np.asarray(self._weight)
@@ -54,8 +60,20 @@ class Tally:
         if self._theirs is not None:
             self._theirs.add(places, weights)
 
+    def _would_count_a_null(self, values: Sequence[Array]) -> bool:
+        """Whether CFITSIO would, since it takes a null integer for the number in its TNULL."""
+        if not self._stand_ins:
+            return False
+        rows = np.flatnonzero(np.any([np.isnan(values[n]) for n in self._stand_ins], axis=0))
+        read = [each.take(rows) for each in values]
+        for n, stand_in in self._stand_ins.items():
+            read[n][np.isnan(read[n])] = stand_in
+        return len(self._sums.locate(read)[0]) > 0
+
     def finished(self, differs: Differs) -> Array:
         sums = self._sums.pixels
+        if self._counts_nulls:
+            differs("it counts null integers as if they had the value of TNULL")
         if self._letter in _INTEGERS:
             return _in_integers(sums, _INTEGERS[self._letter], differs)
         if self._has_drifted(sums):

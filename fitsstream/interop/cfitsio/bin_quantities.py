@@ -34,6 +34,22 @@ class Quantity:
     def label(self) -> str:
         return self.column.label if self.column else self.name or "an expression"
 
+    @property
+    def identity(self) -> tuple[int, str, str]:
+        """Its number, name and unit. An expression has only a name."""
+        column = self.column
+        return (column.number, column.name, column.unit) if column else (0, self.name, "")
+
+    @property
+    def null_read_as(self) -> float | None:
+        """The number that CFITSIO counts in place of a null, if this is a column of integers."""
+        column = self.column
+        if column is None or column.scaling is None or column.code not in "BIJK":
+            return None
+        if (written := column.null_text) is not None:
+            return float(written) if re.fullmatch(r"\s*[-+]?[0-9]+\s*", written) else -(2.0**63)
+        return None if (null := column.scaling.null) is None else float(null or -(2**63))
+
 
 def default_name(header: Header, position: int) -> str:
     """The column for an axis that names none."""

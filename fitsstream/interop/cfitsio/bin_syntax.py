@@ -109,7 +109,7 @@ class _Reader:
         before = self._at
         if not self._take(":"):
             return False
-        if self._at > before + 1 and self._text[before - 1] not in " =:":
+        if self._at > before + 1 and self._text[before - 1] not in " =:,":
             self._misread.append("it takes a blank before a colon as the end of an axis")
         return True
 

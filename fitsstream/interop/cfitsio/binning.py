@@ -20,7 +20,7 @@ from fitsstream.data.scaling import Array, split_nulls
 from fitsstream.data.schema import Schema
 from fitsstream.expr.program import RowProgram
 from fitsstream.hdu.fitting import table_schema
-from fitsstream.hdu.given import tell
+from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.view import AsyncHDU
@@ -63,35 +63,30 @@ def binning(letter: str, text: str, table: Term, test: str | None = None) -> Sta
 
 @builtin
 @hdu_stage
-async def _bin(hdu: AsyncHDU, letter: str, request: Request, test: str | None) -> Output:
+async def _bin(hdu: GivenHDU, letter: str, request: Request, test: str | None) -> Output:
     schema, source, differences = table_schema(hdu), hdu._input, list(request.misread)
     chooser = None if test is None else await _row_filter(hdu, schema, test)
     spans = await _spans(hdu, schema, request)
     weight = await _weight(hdu, schema, request.weight)
-    wanted = [span.quantity for span in spans] + ([weight] if isinstance(weight, Quantity) else [])
+    axes = [span.quantity for span in spans]
+    wanted = [*axes, weight] if isinstance(weight, Quantity) else axes
     points = source.own(_points(hdu, schema, _alike(wanted), chooser))
     if any(span.needs_data for span in spans):
         ranges, points = await measured(source, points, len(wanted))
         spans = [span.over(ranges[n], differences.append) for n, span in enumerate(spans)]
 
     grid = laid_out(spans, differences.append)
-    tally = Tally(source, grid, letter, weight, request.weight.reciprocal)
+    tally = Tally(source, axes, grid, letter, weight, request.weight.reciprocal)
     async for each in points:
         tally.add(each.doubles())
     pixels = tally.finished(differences.append)
 
-    axes = [(span.quantity, bins.axis) for span, bins in zip(spans, grid, strict=True)]
-    binned = [
-        (column.number, column.name, column.unit, axis)
-        if (column := quantity.column)
-        else (0, quantity.name, "", axis)
-        for quantity, axis in axes
-    ]
+    binned = [(*each.identity, bins.axis) for each, bins in zip(axes, grid, strict=True)]
     differences += misplaced(hdu.header, [each[0] for each in binned], grid)
     if differences:
         told = "; ".join(dict.fromkeys(differences))
-        tell(source, "cfitsio-differs", f"CFITSIO's [bin] gives another image: {told}")
-    image = binned_image(hdu, pixels, RowsBinned(binned, alone=True))
+        hdu._tell("cfitsio-differs", f"CFITSIO's [bin] differs: {told}")
+    image = binned_image(hdu, hdu._with_inherited(), pixels, RowsBinned(binned, alone=True))
     yield replace(image, name=_MARK)
 
 
