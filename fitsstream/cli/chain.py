@@ -178,6 +178,8 @@ class _Chain:
         # More than one KEY=VALUE may follow, and no stage has such a name.
         if count >= len(arguments) and name in STAGE_NAMES:
             return "=" in word
+        if name == "gti" and os.path.exists(word) and not os.path.isdir(word):
+            return True  # its FILE, whatever it is called
         return not _is_file(word) and word not in self.known
 
     def _no_stage(self, word: str) -> Exception:

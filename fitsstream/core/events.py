@@ -10,7 +10,7 @@ Every input byte belongs to one event, so events that nobody touched are written
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.header import Header
@@ -39,6 +39,10 @@ class HeaderEvent:
     """Counts in the header are not known yet; `HDUEnd.header` will bring the final one."""
     warnings: tuple[FitsWarning, ...] = ()
     _known: tuple[bytes, Layout] | None = field(default=None, repr=False, compare=False)
+    _picked: bool | None = field(default=None, repr=False, compare=False)
+    """Whether it is the HDU that the source's name picks; None if no name has a say."""
+    _time_tables: Any = field(default=None, repr=False, compare=False)
+    """Good times that were fetched for the very next stage: see `stages/time_tables.py`."""
 
     @property
     def layout(self) -> Layout:

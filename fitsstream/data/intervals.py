@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +28,21 @@ def edge_columns(schema: Schema) -> list[Column | None]:
 def holds_one_number(column: Column) -> bool:
     real = column.scaling is not None and column.scaling.stored.kind != "c"
     return real and not column.shape and not column.in_heap
+
+
+def row_holding(starts: Array, stops: Array) -> Callable[[Array], Array]:
+    """The way to find the row, from 1, of an interval that holds each time; 0 if none does."""
+    rows = np.flatnonzero(starts <= stops)
+    rows = rows[np.argsort(starts[rows], kind="stable")]
+    reach = np.maximum.accumulate(stops[rows])
+    farthest = rows[np.maximum.accumulate(np.where(stops[rows] == reach, np.arange(len(rows)), 0))]
+    opening, reach, numbers = starts[rows], np.append(np.nan, reach), np.append(0, farthest + 1)
+
+    def find(times: Array) -> Array:
+        place = np.searchsorted(opening, times, "right")
+        return np.where(times <= reach[place], numbers[place], 0)
+
+    return find
 
 
 @dataclass(frozen=True)
@@ -79,6 +94,29 @@ class Intervals:
         """Whether each time is in one of them."""
         inside: Array = times <= self._stop_before[np.searchsorted(self.starts, times, "right")]
         return inside
+
+    def time_between(self, starts: Array, stops: Array) -> Array:
+        """How much of each other interval lies in these."""
+        if not len(self.starts):
+            return np.zeros(np.broadcast(starts, stops).shape)
+        last = len(self.starts) - 1
+        first, final = (
+            (np.searchsorted(self.starts, each, "right") - 1).clip(0, last)
+            for each in (starts, stops)
+        )
+
+        def part_of(index: Array) -> Array:
+            shared = np.minimum(stops, self.stops[index]) - np.maximum(starts, self.starts[index])
+            part: Array = shared.clip(0)
+            return part
+
+        # The ends are worked out by themselves, so that a short interval keeps its digits.
+        between = self._time_before[final] - self._time_before[np.minimum(first + 1, last)]
+        return part_of(first) + np.where(final > first, between + part_of(final), 0)
+
+    @cached_property
+    def _time_before(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self.stops - self.starts)])
 
     def overlaps(self, starts: Array, stops: Array) -> tuple[Array, Array, Array]:
         """The parts of other intervals that lie in these: which each is of, its start and stop."""

@@ -50,7 +50,7 @@ _NOT, _TIGHTEST = _LEVELS.index("") + 1, len(_LEVELS) + 1
 # The functions that name a file, each with the numbers of arguments that it takes.
 OUTSIDE = {
     "gtifilter": (0, 1, 2, 4),
-    "gtifind": (1, 2, 4),
+    "gtifind": (0, 1, 2, 4),
     "gtioverlap": (3, 5),
     "regfilter": (1, 3, 4),
 }

@@ -80,7 +80,7 @@ class Replacement:
 
     def _finished(self, event: Event, offset: int) -> Event:
         if isinstance(event, HeaderEvent):
-            event = replace(event, offset=offset)
+            event = replace(event, offset=offset, _picked=self._stored.head._picked)
         if self._early is not None and isinstance(event, HeaderEvent | HDUEnd) and event.header:
             final = self._given._input.final_header
             event = replace(event, header=with_late_values(event.header, self._early, final))

@@ -73,6 +73,15 @@ class Term:
         )
 
 
+class _Picked(Term):
+    def matches(self, head: HeaderEvent) -> bool:
+        return head._picked is True
+
+
+PICKED: Term = _Picked("the HDU that the name picks")
+"""It stays the same HDU, though stages rename it or move it."""
+
+
 def wildcard_match(name: str, pattern: str) -> bool:
     """Match with `*` and `?`. A bracket is itself, since names do contain them."""
     return fnmatchcase(name, pattern.replace("[", "[[]"))

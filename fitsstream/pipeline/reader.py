@@ -12,10 +12,10 @@ from contextlib import (
 from typing import NamedTuple
 
 from fitsstream.core.errors import FitsError
-from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, SpecialRecords
+from fitsstream.core.events import DataEvent, Event, FileEnd, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
-from fitsstream.pipeline.extended_names import may_be_many
+from fitsstream.pipeline.extended_names import as_meant, file_on_disk, may_be_many
 from fitsstream.pipeline.formats import opener
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events, Skip
@@ -56,12 +56,14 @@ class Sources(NamedTuple):
                 every_file, targets, context.folders, abandon=True
             )
         for target in targets:
+            context.path = None
             if type(target) is bytes and context.settings.is_plain and (blob := small_fits(target)):
                 await context.runtime.checkpoint()
                 for event in reader.events_of(blob):
                     yield event
                 continue
             async with AsyncExitStack() as stack:
+                target = target if context.settings.follow else as_meant(target)
                 if source_events := opener("source", target):
                     events = source_events(target, context)
                 else:
@@ -69,8 +71,12 @@ class Sources(NamedTuple):
                     source = await stack.enter_async_context(prepared(stored, context))
                     live = context.settings.resync or context.settings.file_gap
                     events = _live(source, reader, context) if live else reader.events(source)
+                    if stored.seekable and not (live or context.settings.follow):
+                        context.path = file_on_disk(target)
                 stack.push_async_callback(events.aclose)
                 async for event in events:
+                    if type(event) is FileEnd:
+                        context.path = None
                     yield event
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import stat
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from fitsstream.core.errors import UsageError
-from fitsstream.stream.stage import Late
+from fitsstream.keywords.selector import HDUNames, parse_hdus
+from fitsstream.stream.stage import Late, Stage
 from fitsstream.transports.endpoints import location
 from fitsstream.transports.files import file_type
 
@@ -29,3 +30,17 @@ def read_later(source: object, read: Callable[..., Any], *args: Any) -> Any:
     path = location(source)
     lasting = path not in (None, "-") and file_type(path or "") in (None, stat.S_IFREG)
     return Late(read, *args) if lasting else read(*args)
+
+
+def with_good_times(
+    texts: Sequence[str | Late], hdu: HDUNames | None, first: bool = False
+) -> Stage:
+    """The stage to put before one whose expressions may call `gtifilter` or its kin.
+
+    `first` says that no earlier stage has changed the file's good times.
+    """
+    if not any(isinstance(each, Late) or "gti" in each.lower() for each in texts):
+        return Stage()
+    from fitsstream.stages.time_calls import good_times
+
+    return good_times(() if hdu is None else parse_hdus(hdu), first, *texts)

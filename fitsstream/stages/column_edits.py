@@ -32,7 +32,7 @@ from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.columns import ColumnsChanged
 from fitsstream.keywords.selector import HDUNames, wildcard_match
 from fitsstream.keywords.table import made_true
-from fitsstream.stages.arguments import listed
+from fitsstream.stages.arguments import listed, with_good_times
 from fitsstream.stages.expressions import caution, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
@@ -95,7 +95,7 @@ def compute(
             raise UsageError(f"compute: expected NAME=EXPRESSION, found {assignment!r}")
         name, text = match[1].strip("$"), expression_text(match[2])
         _require_name("compute", name + (unit or ""))
-        stages.append(_compute(name, text, unit, format, hdu=hdu))
+        stages.append(with_good_times([text], hdu) | _compute(name, text, unit, format, hdu=hdu))
     return reduce(or_, stages)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,16 +13,17 @@ from fitsstream.core.errors import FormatError, StageError
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import number
 from fitsstream.data.batch import Batch
-from fitsstream.data.intervals import Intervals, edge_columns, holds_one_number
+from fitsstream.data.intervals import Intervals, holds_one_number
 from fitsstream.data.scaling import Array, as_doubles
-from fitsstream.data.schema import TABLES, Schema
-from fitsstream.keywords.chips import CHIP_NAMES, ChipFinder, Chips
+from fitsstream.data.schema import Schema
+from fitsstream.keywords.chips import CHIP_NAMES, Chips
 from fitsstream.keywords.clock import Clock, span_of
 from fitsstream.keywords.rules import Warn
-from fitsstream.keywords.selector import HDUNames, parse_hdus
+from fitsstream.keywords.selector import PICKED, HDUNames, parse_hdus
 from fitsstream.keywords.time_cuts import GoodTime, TimeCut
 from fitsstream.keywords.times import DEAD_TIME, exposures
-from fitsstream.pipeline.pipeline import read
+from fitsstream.pipeline.formats import opener
+from fitsstream.stages.time_tables import ANY_GTI, TimeTable, Wanted, tables_in
 
 
 @dataclass(frozen=True)
@@ -84,34 +86,21 @@ class Screen:
         return good
 
 
+def screen_of(tables: list[TimeTable]) -> Screen:
+    return Screen([GoodTimes(Intervals.of(*each.edges), each.clock, each.chips) for each in tables])
+
+
 def read_screen(file: object, names: HDUNames) -> Screen:
-    """The first table of these names; and if that is for a chip, the first for each other."""
-    terms, finder, clock = parse_hdus(names), ChipFinder(), Clock()
-    tables: list[GoodTimes] = []
-    with read(file, check_cards=False).hdus() as hdus:
-        for found in hdus:
-            clock, head = Clock.of(found.header, clock), found._input.head
-            finder.see(found.header)
-            if found.kind not in TABLES or not any(term.matches(head) for term in terms):
-                continue
-            chips = finder.chips_of(found.header)
-            if tables and (chips is None or any(each.is_for(chips.numbers) for each in tables)):
-                continue
-            start, stop = edge_columns(Schema.of(found.header))
-            if start is None or stop is None:
-                word = "STOP" if start else "START"
-                message = f"a table of good times needs a {word} column of numbers"
-                raise FormatError(message, source=found._input.source, hdu=found.index)
-            table = found.read()
-            edges = (as_doubles(table.column(each.number - 1)) for each in (start, stop))
-            tables.append(GoodTimes(Intervals.of(*edges), clock.in_unit(start.unit), chips))
-            if chips is None:
-                break
-    if not tables:
+    """The table that the file's name picks, if it has good times; or else those of these names."""
+    wanted, tables = Wanted(parse_hdus(names), by_chip=True), []
+    if names == ANY_GTI and (translate := opener("name", file)) and translate(file).hdu:
+        with suppress(FormatError):
+            [tables] = tables_in(file, [Wanted((PICKED,))]).values()
+    if not (tables := tables or tables_in(file, [wanted])[wanted]):
         raise StageError(
             f"gti: {file if isinstance(file, str) else 'the file'} has no table {names}"
         )
-    return Screen(tables)
+    return screen_of(tables)
 
 
 def time_cut(

@@ -8,8 +8,13 @@ from fitsstream.core.errors import FitsError
 from fitsstream.expr.outside import Bound, Call, calls, with_calls_bound
 from fitsstream.expr.syntax import Expression, pointing
 from fitsstream.hdu.view import AsyncHDU
+from fitsstream.stages import time_calls
 
-_BINDERS: dict[str, Callable[[Call, AsyncHDU], Awaitable[Bound]]] = {}
+_BINDERS: dict[str, Callable[[Call, AsyncHDU], Awaitable[Bound]]] = {
+    "gtifilter": time_calls.bind,
+    "gtifind": time_calls.bind,
+    "gtioverlap": time_calls.bind,
+}
 
 
 async def with_files_read(expression: Expression, hdu: AsyncHDU) -> Expression:

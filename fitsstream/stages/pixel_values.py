@@ -27,6 +27,7 @@ from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.roles import COMPANIONS, POWERS, Role
 from fitsstream.keywords.selector import HDUNames
+from fitsstream.stages.arguments import with_good_times
 from fitsstream.stages.expressions import caution, evaluated_pixels, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
@@ -48,7 +49,8 @@ def pixels(expression: str, *, hdu: HDUNames | None = None) -> Stage:
     Example:
         fitsstream pipe raw.fits rate.fits pixels '(X - 1000.0) / #EXPTIME'
     """
-    return _pixels(expression_text(expression), hdu=hdu)
+    text = expression_text(expression)
+    return with_good_times([text], hdu) | _pixels(text, hdu=hdu)
 
 
 @checked

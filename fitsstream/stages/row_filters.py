@@ -20,7 +20,7 @@ from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.selector import HDUNames, parse_hdus
-from fitsstream.stages.arguments import read_later
+from fitsstream.stages.arguments import read_later, with_good_times
 from fitsstream.stages.expressions import caution, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
@@ -37,7 +37,8 @@ def where(expression: str, *, hdu: HDUNames | None = None) -> Stage:
     Example:
         fitsstream pipe events.fits hard.fits where 'ENERGY > 500 && GRADE < 4'
     """
-    return _where(expression_text(expression), hdu=hdu)
+    text = expression_text(expression)
+    return with_good_times([text], hdu) | _where(text, hdu=hdu)
 
 
 def rows(span: str | int, *, hdu: HDUNames | None = None) -> Stage:
@@ -117,7 +118,7 @@ async def _rows(hdu: AsyncHDU, wanted: range) -> Output:
 
 @checked
 def gti(
-    file: object,
+    file: object = None,
     *,
     column: str = "TIME",
     intervals: HDUNames = "*GTI*",
@@ -130,18 +131,21 @@ def gti(
 
     Args:
         file: A FITS file with a table of START and STOP times. It is read when the stage runs,
-            and held in memory.
+            and held in memory. Without it, each file is screened by its own good times.
         column: The column of times. The default is TIME.
         intervals: The HDU of FILE to use. The default is the first with GTI in its name, or one
             for each chip if the tables name their chips.
         hdu: The tables to filter. The default is every table that has the column.
 
     Example:
-        fitsstream pipe events.fits good.fits gti events.fits
+        fitsstream pipe events.fits good.fits gti no-flares.fits
     """
     # Imported here, so that `where` starts without them.
     from fitsstream.stages import good_times, screening
+    from fitsstream.stages.time_tables import Wanted
 
-    parse_hdus(intervals)
-    screen = read_later(file, good_times.read_screen, file, intervals)
-    return screening.gti(column, screen, () if hdu is None else parse_hdus(hdu))
+    tables, terms = parse_hdus(intervals), () if hdu is None else parse_hdus(hdu)
+    if file is None:
+        own = Wanted(tables, by_chip=True)
+        return screening.own_good_times(own) | screening.gti(column, own, terms)
+    return screening.gti(column, read_later(file, good_times.read_screen, file, intervals), terms)

@@ -37,7 +37,8 @@ from fitsstream.keywords.selector import Selection, Term, held_kind, is_tiled
 from fitsstream.keywords.table import made_true
 from fitsstream.keywords.times import exposures, time_keywords
 from fitsstream.keywords.values import changed, with_late_values
-from fitsstream.stages.good_times import GoodTimes, Screen, time_cut
+from fitsstream.stages.good_times import GoodTimes, Screen, screen_of, time_cut
+from fitsstream.stages.time_tables import Wanted, with_time_tables
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.parking import Parking
 from fitsstream.stream.stage import Late, builtin, stage
@@ -141,12 +142,22 @@ class _File:
 
 @builtin
 @stage
+async def own_good_times(events: EventStream, wanted: Wanted) -> Events:
+    async with aclosing(with_time_tables(events, [wanted], (), {})) as noted:
+        async for event in noted:
+            yield event
+
+
+@builtin
+@stage
 async def gti(
-    events: EventStream, name: str, given: Screen | Late, terms: tuple[Term, ...]
+    events: EventStream, name: str, given: Screen | Late | Wanted, terms: tuple[Term, ...]
 ) -> Events:
+    """What is only `Wanted` comes with each header, from `own_good_times`."""
     runtime = events._context.runtime
     screen = await runtime.offload(given.value, abandon=True) if isinstance(given, Late) else given
     selection, misfits = Selection(terms), Misfits("gti", chosen=bool(terms))
+    own, screen = (screen, Screen([])) if isinstance(screen, Wanted) else (None, screen)
     file = _File(events, screen)
     try:
         async with aclosing(Walk(events)) as walk:
@@ -160,6 +171,8 @@ async def gti(
                     yield hdu
                     continue
                 chosen = selection(hdu.head)
+                if own and not file.screen.tables:
+                    file.screen = screen_of(hdu.head._time_tables[own])
                 async for each in hdu.own(_one_hdu(hdu, name, file, misfits if chosen else None)):
                     yield each
     finally:
@@ -187,7 +200,8 @@ async def _one_hdu(stored: HDUInput, name: str, file: _File, misfits: Misfits | 
         is_table and "EVENT" in (text(hdu.header, "HDUCLAS1") + text(hdu.header, "EXTNAME")).upper()
     ):
         file.has_unscreened_events = True
-    if output is None and is_table and is_good_times(hdu.header) and not file.has_unscreened_events:
+    narrows = is_table and file.screen.tables and not file.has_unscreened_events
+    if output is None and narrows and is_good_times(hdu.header):
         output = _narrowed(hdu, file, chips)
     is_bare = not hdu.head.index and hdu.layout.kind is Kind.IMAGE and not hdu.layout.size
     if output is not None or is_bare:
@@ -219,6 +233,8 @@ def _good_rows(
     column, decoding = schema[name], Decoding(warn=hdu.warn)
     if column.scaling is None or column.shape or column.in_heap:
         raise MisfitError(f"{column.name} does not hold one number in each row")
+    if not file.screen.tables:
+        raise MisfitError("the file has no table of good times; name a FILE that has one")
     clock, index, span = file.clock.in_unit(column.unit), hdu.head.index, [np.inf, -np.inf]
     is_good = file.screen.test(schema, clock, chips, hdu.warn)
 

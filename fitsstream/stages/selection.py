@@ -68,7 +68,8 @@ async def _select(events: EventStream, terms: tuple[Term, ...], wanted: bool) ->
                 keeping = True
             if keeping:
                 size = event.layout.size
-                yield event
+                overrules = wanted and event._picked is False  # what the source's name picks
+                yield replace(event, _picked=None) if overrules else event
             else:
                 events.skip(event)
                 if event.index == 0:

@@ -21,6 +21,7 @@ class Running(Owner):
         source, skip = origin.open(context)
         place = Place()
         self.events = EventStream(self.own(tracked(self.own(source), place)), context, place, skip)
+        self.events._is_first = True
         for step in steps:
             given, place = place, Place()
             self.events._passing = step.ignores_data

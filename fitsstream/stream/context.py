@@ -43,6 +43,8 @@ class Context:
     warnings: list[FitsWarning] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
     """Those that the pipeline writes into."""
+    path: str | None = None
+    """Of the file that has just begun, if it can be read again from there."""
 
     def warn(self, warning: FitsWarning) -> None:
         if self.settings.strict:

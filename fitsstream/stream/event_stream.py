@@ -33,6 +33,8 @@ class Place:
 class EventStream:
     """An async iterator of events: what a stage receives, and what `events()` gives."""
 
+    _is_first = False  # whether it comes straight from the source
+
     def __init__(self, events: Events, context: Context, place: Place, skip: Skip | None) -> None:
         self._events = events
         self._context = context
