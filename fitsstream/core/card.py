@@ -19,6 +19,7 @@ from fitsstream.core.values import (
     parse_date,
     parse_field,
     plain_value,
+    split_date,
 )
 
 CARD = 80
@@ -29,6 +30,17 @@ _PLAIN_KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
 # An equals sign before column 9, after which astropy too reads a value.
 _EARLY_EQUALS = rb" *(?!(?:END|COMMENT|HISTORY) *=)([\w-]+) *=(?= )"
 _RECORD_VALUE = r" *([A-Za-z_]\w*(?:\.\w+)*) *: *([+-]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][+-]?\d+)?)"
+
+# FITS 4.0 section 4.2.1.2 lets no mandatory or reserved keyword go on in CONTINUE. Of those that
+# hold text, these are only ever read by people, so a Card can still hold them at length.
+_DESCRIPTIVE = "ORIGIN|TELESCOP|INSTRUME|OBSERVER|OBJECT|AUTHOR|REFERENC"
+_INTERPRETED = (
+    r"[XZ]TENSION|EXTNAME|BUNIT|[CZ]HECKSUM|Z?DATASUM|DATE(?:-OBS|-BEG|-AVG|-END|REF)?"
+    r"|TIMESYS|TIMEUNIT|TREFPOS|TREFDIR|PLEPHEM|OBSORBIT|ZCMPTYPE|ZMASKCMP|ZQUANTIZ|FZALGOR"
+    r"|(?:[PT]TYPE|[TZ]FORM|T(?:UNIT|DISP|DIM|NULL|RPOS|RDIR)|DOBS|DAVG|ZNAME|ZCTYP|FZALG)\d+"
+    r"|RADECSYS|(?:WCSNAME|RADESYS|SPECSYS|SSYSOBS|SSYSSRC|(?:P|TP?|[1-9]P?)S\d+_\d+)[A-Z]?"
+    r"|(?:CTYPE|CUNIT|CNAME|[T1-9]C(?:TYP?|UNI?|NA)|WCSN|TWCS|RADE|SPEC|SOBS|SSRC)\d+[A-Z]?"
+)
 
 
 def normal_keyword(keyword: str) -> str:
@@ -48,6 +60,22 @@ def require_ascii(text: str, what: str) -> None:
     raise CardError(f"{what} contains {bad!r} ({name}); FITS allows printable ASCII only")
 
 
+def is_wrongly_continued(card: Card) -> bool:
+    """Whether a keyword of the standard's goes on in CONTINUE records."""
+    raw = card.to_bytes()
+    if len(raw) <= CARD or raw.startswith(b"HIERARCH"):
+        return False
+    return re.fullmatch(f"{_DESCRIPTIVE}|{_INTERPRETED}", card.keyword) is not None
+
+
+def too_long(keyword: str, value: str) -> CardError:
+    needed = len(value.rstrip(" ").replace("'", "''"))
+    return CardError(
+        f"{keyword} can have 68 characters, and {value!r} takes {needed}: "
+        "the standard lets no reserved keyword go on in CONTINUE cards"
+    )
+
+
 def _decode(raw: bytes) -> str:
     try:
         text = raw.decode()
@@ -61,7 +89,8 @@ class Card:
 
     `Card("EXPTIME", 30.0, "[s] exposure")` is written in standard form. A keyword that does not
     fit eight columns becomes HIERARCH, a long string goes on in CONTINUE records, and a comment
-    with no room is cut short. The value of COMMENT, HISTORY and the blank keyword is their text.
+    with no room is cut short. A reserved keyword such as EXTNAME takes no long string. The value
+    of COMMENT, HISTORY and the blank keyword is their text.
     """
 
     __slots__ = ("_field", "_keyword", "_raw", "_start")
@@ -128,6 +157,8 @@ class Card:
     def date(self) -> datetime:
         """The value as a date, in either form of section 4.4.2.1."""
         moment = parse_date(self.value) if isinstance(self.value, str) else None
+        if moment is None and split_date(str(self.value)):
+            raise FormatError(f"{self.keyword} is {self.value!r}, beyond the years of a datetime")
         if moment is None:
             raise FormatError(
                 f"{self.keyword} is {self.value!r}, expected YYYY-MM-DD[Thh:mm:ss] or DD/MM/YY"
@@ -230,7 +261,10 @@ def _compose(keyword: str, value: Value, comment: str) -> str:
     plain = _PLAIN_KEYWORD.fullmatch(name) is not None
     prefix = f"{name:8}= " if plain else f"HIERARCH {name} = "
     if isinstance(value, str):
-        return _string_records(prefix, value, comment)
+        records = _string_records(prefix, value, comment)
+        if len(records) > CARD and re.fullmatch(_INTERPRETED, name):
+            raise too_long(name, value)
+        return records
     text = format_scalar(value)
     return _record(prefix + (text.rjust(FIXED_WIDTH) if plain else text), comment)
 

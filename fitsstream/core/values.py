@@ -150,17 +150,49 @@ def format_scalar(value: bool | int | float | complex | None) -> str:
     return mantissa + ("" if "." in mantissa else ".0") + e + exponent
 
 
-def parse_date(text: str) -> datetime | None:
-    """Read `YYYY-MM-DD[Thh:mm:ss[.s]]` or the `DD/MM/YY` of 1900-1999 (section 4.4.2.1)."""
-    text = text.strip()
+class Date(NamedTuple):
+    """A date of the Gregorian calendar, in which the year 0 comes before the year 1."""
+
+    year: int
+    month: int
+    day: int
+    hour: int = 0
+    minute: int = 0
+    second: float = 0.0
+
+    @property
+    def ordinal(self) -> int:
+        """As that of Python's dates, for any year: the calendar repeats after 400."""
+        cycles, year = divmod(self.year - 1, 400)
+        return cycles * 146_097 + date(year + 1, self.month, self.day).toordinal()
+
+
+def split_date(text: str) -> Date | None:
+    """Read `YYYY-MM-DD[Thh:mm:ss[.s]]` or the `DD/MM/YY` of 1900-1999 (section 4.4.2.1).
+
+    A year may also have a sign and five digits (FITS 4.0 section 9.1.1).
+    """
+    text, time = text.strip(), r"T([01]\d|2[0-3]):([0-5]\d):((?:[0-5]\d|60)(?:\.\d*)?)"
+    if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text, _FLAGS):
+        found = Date(1900 + int(old[3]), int(old[2]), int(old[1]))
+    elif new := re.fullmatch(rf"((?:[+-]\d)?\d{{4}})-(\d\d)-(\d\d)(?:{time})?", text, _FLAGS):
+        year, month, day, hour, minute = (int(part or 0) for part in new.groups()[:5])
+        found = Date(year, month, day, hour, minute, float(new[6] or 0))
+    else:
+        return None
     try:
-        if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text, _FLAGS):
-            return datetime(1900 + int(old[3]), int(old[2]), int(old[1]))
-        iso = r"(\d{4})-(\d\d)-(\d\d)(?:T(\d\d):(\d\d):((?:[0-5]\d|60)(?:\.\d*)?))?"
-        if new := re.fullmatch(iso, text, _FLAGS):
-            year, month, day, hour, minute = (int(part or 0) for part in new.groups()[:5])
-            # Seconds are added, because datetime has no place for a leap second.
-            return datetime(year, month, day, hour, minute) + timedelta(seconds=float(new[6] or 0))
+        _ = found.ordinal
+    except ValueError:  # there is no such day
+        return None
+    return found
+
+
+def parse_date(text: str) -> datetime | None:
+    """The same as a datetime, which has only the years 1 to 9999."""
+    if (found := split_date(text)) is None:
+        return None
+    try:
+        # Seconds are added, because datetime has no place for a leap second.
+        return datetime(*found[:5]) + timedelta(seconds=found.second)
     except (ValueError, OverflowError):
-        pass
-    return None
+        return None

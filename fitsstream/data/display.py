@@ -13,7 +13,7 @@ from fitsstream.data.scaling import Array, split_nulls, with_nulls
 from fitsstream.data.schema import Schema
 
 SHOWN_ELEMENTS = 8
-_TDISP = r"(EN|ES|[ALIBOZFEGD])(\d{1,3})(?:\.(\d{1,2}))?(?:E\d+)?"
+_TDISP = r"(EN|ES|[ALIBOZFEGD])(\d{1,3})(?:\.(\d{1,2}))?(?:E(\d{1,2}))?"
 _STYLES = {"F": "f", "G": "G"}
 _BASES = {"I": "d", "B": "b", "O": "o", "Z": "X"}
 
@@ -42,6 +42,12 @@ def _engineering(values: Array, decimals: int) -> Array:
     return np.strings.add(np.strings.add(mantissas, "E"), _formatted(powers.astype(int), "+03d"))
 
 
+def _with_exponents(texts: Array, digits: int) -> Array:
+    """Each exponent with so many digits, or with those that it needs if they are more."""
+    padded = re.sub("(?<=E[+-])", "0" * digits, " ".join(texts.tolist()))
+    return np.array(re.sub(rf"(?<=E[+-])0+(?=\d{{{digits}}})", "", padded).split(), texts.dtype)
+
+
 def _texts(values: Array, tdisp: str) -> Array:
     """Flat values as strings. A TDISP that does not suit their type is passed over."""
     match = re.fullmatch(_TDISP, tdisp.upper())
@@ -65,10 +71,12 @@ def _texts(values: Array, tdisp: str) -> Array:
             signs
             + np.strings.zfill(np.strings.lstrip(_formatted(whole, _BASES[code]), "-"), digits)
         )
-    if code == "EN":
-        return _engineering(values.astype(np.float64), digits)
-    if code in ("F", "E", "D", "ES", "G"):
-        return _formatted(values.astype(np.float64), f".{digits}{_STYLES.get(code, 'E')}")
+    if code == "G" and kind in "iu":  # which is as Iw
+        return values.astype(text)
+    if match and code in ("F", "E", "D", "EN", "ES", "G"):
+        reals, spec = values.astype(np.float64), f".{digits}{_STYLES.get(code, 'E')}"
+        texts = _engineering(reals, digits) if code == "EN" else _formatted(reals, spec)
+        return _with_exponents(texts, int(match[4]) or 1) if match[4] else texts
     with np.errstate(all="ignore"):
         return values.astype(text)
 

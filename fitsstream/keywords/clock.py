@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from fitsstream.core.errors import FormatError
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import integer, number, text
-from fitsstream.core.values import parse_date
+from fitsstream.core.values import split_date
 
 DAY = 86400
 _YEAR = Fraction(36525 * DAY, 100)
@@ -73,8 +73,10 @@ def _epoch(header: Header) -> Fraction | None:
         return mjd
     if (jd := in_parts(header, "JDREF")) is not None:
         return jd - Fraction(4800001, 2)
-    date, tick = parse_date(text(header, "DATEREF")), timedelta(microseconds=1)
-    return None if date is None else Fraction((date - MJD_ZERO) // tick, DAY * 10**6)
+    if (date := split_date(text(header, "DATEREF"))) is None:
+        return None
+    seconds = 3600 * date.hour + 60 * date.minute + Fraction(str(date.second))
+    return date.ordinal - MJD_ZERO.toordinal() + seconds / DAY
 
 
 def _zero(header: Header) -> Fraction:

@@ -137,14 +137,38 @@ _TABLE = [
     Reserved("[1-9]P?V{n}_{m}{a}", _REAL, _BINARY, "8.2"),
     Reserved("[1-9]P?S{n}_{m}{a}", _TEXT, _BINARY, "8.2"),
 ]
+# FITS 4.0 reserved these. A file that uses them otherwise may be older, and conforms to 3.0.
+_OF_TIME = [
+    Reserved("TIMESYS", _TEXT, _ANY, "9.2.1"),
+    Reserved("M?JDREFF?", _REAL, _ANY, "9.2.2"),
+    Reserved("M?JDREFI", _INTEGER, _ANY, "9.2.2"),
+    Reserved("DATEREF", _TEXT, _ANY, "9.2.2"),
+    Reserved("TREFPOS|OBSORBIT", _TEXT, _ANY, "9.2.3"),
+    Reserved("OBSGEO-[BLH]", _REAL, _ANY, "9.2.3"),
+    Reserved("TRPOS{n}", _TEXT, _TABLES, "9.2.3"),
+    Reserved("TREFDIR", _TEXT, _ANY, "9.2.4"),
+    Reserved("TRDIR{n}", _TEXT, _TABLES, "9.2.4"),
+    Reserved("PLEPHEM", _TEXT, _ANY, "9.2.5"),
+    Reserved("TIMEUNIT", _TEXT, _ANY, "9.3"),
+    Reserved("TIMEOFFS", _REAL, _TABLES, "9.4.1"),
+    Reserved("TIMEDEL|TIMEPIXR", _REAL, _TABLES, "9.4.2"),
+    Reserved("TIMSYER|TIMRDER", _REAL, _ANY, "9.4.3"),
+    Reserved("DATE-BEG|DATE-END", _TEXT, _ANY, "9.5"),
+    Reserved("MJD-BEG|MJD-END|TSTART|TSTOP|[JB]EPOCH", _REAL, _ANY, "9.5"),
+    Reserved("(?:DOBS|DAVG){n}", _TEXT, _TABLES, "9.5"),
+    Reserved("(?:MJDOB|MJDA){n}", _REAL, _TABLES, "9.5"),
+    Reserved("(?:CZPHS|CPERI){i}{a}", _REAL, _ANY, "9.6"),
+    Reserved("[T1-9]C(?:ZPH?|PER|PR){n}{a}", _REAL, _TABLES, "9.6"),
+    Reserved("XPOSURE|TELAPSE", _REAL, _ANY, "9.7"),
+]
 # Later standards and conventions give these a type. A file that differs still conforms to 3.0.
 _BY_CONVENTION = {
-    _TEXT: r"DATE.*|HDUNAME|CREATOR|FILTER|TIMESYS|TIMEUNIT|HDUCLAS[S\d]|CCDSUM|BAYERPAT|ROWORDER"
+    _TEXT: r"DATE.*|HDUNAME|CREATOR|FILTER|HDUCLAS[S\d]|CCDSUM|BAYERPAT|ROWORDER"
     r"|(?:DATA|BIAS|TRIM|CCD|DET|AMP)SEC",
     _LOGICAL: r"INHERIT",
     _INTEGER: r"[XY]BINNING|[XY]BAYROFF|[XY]ORGSUBF|[AB]P?_ORDER",
     _REAL: r"T[LD]M(?:IN|AX)\d+|LTV\d|LTM\d_\d|[AB]P?_\d+_\d+|ALTRPIX|ALTRVAL|[XY]PIXSZ"
-    r"|MJDREF[IF]?|MJD-(?:BEG|END)|TIMEZERO|TIMEOFFS",
+    r"|TIMEZERO",
 }
 
 
@@ -168,8 +192,15 @@ def reserved(keyword: str) -> tuple[Reserved, dict[str, str]] | None:
     return None
 
 
+@lru_cache(4096)
+def reserved_for_time(keyword: str) -> Reserved | None:
+    return next((row for row in _OF_TIME if _match(row.pattern, keyword)), None)
+
+
 def type_of(keyword: str) -> Type | None:
     """The type that the standard or a convention gives to a keyword."""
     if known := reserved(keyword):
         return known[0].type
+    if row := reserved_for_time(keyword):
+        return row.type
     return next((kind for kind, each in _BY_CONVENTION.items() if _match(each, keyword)), None)

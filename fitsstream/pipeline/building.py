@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from fitsstream.core.card import is_wrongly_continued
 from fitsstream.core.errors import FitsWarning, UsageError
 from fitsstream.core.events import FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
@@ -44,7 +45,7 @@ class _Built:
         return any(isinstance(hdu.data, AsyncIterable) for hdu in self.hdus)
 
     def open(self, context: Context) -> tuple[Events, None]:
-        return self._events(context), None
+        return _checked(self._events(context), context), None
 
     def _primary(self, header: Header) -> Header:
         return add_keywords(as_primary(header), self.header)
@@ -72,6 +73,16 @@ class _Built:
                     yield replace(event, index=index) if isinstance(event, HeaderEvent) else event
             index += 1
         yield FileEnd()
+
+
+async def _checked(events: Events, context: Context) -> Events:
+    async with aclosing(events):
+        async for event in events:
+            if isinstance(event, HeaderEvent):
+                for card in filter(is_wrongly_continued, event.header.cards):
+                    message = f"{card.keyword} goes on in CONTINUE, which no reserved keyword may"
+                    context.warn(FitsWarning("reserved-continue", message, hdu=event.index))
+            yield event
 
 
 async def _offloaded(runtime: Runtime, items: Iterable[Any]) -> AsyncGenerator[Any, None]:

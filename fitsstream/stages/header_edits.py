@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from fitsstream.core.arguments import WrongType, checked
-from fitsstream.core.card import COMMENTARY, normal_keyword
+from fitsstream.core.card import COMMENTARY, is_wrongly_continued, normal_keyword, too_long
 from fitsstream.core.errors import CardError, StageError, UsageError
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
@@ -36,7 +36,8 @@ def set(
     In KEY=VALUE, numbers are numbers and T, F, true and false are logicals. Anything else is
     text, as are a value in quotes, digits with a leading zero, and the value of a keyword such as
     OBJECT or FILTER. Python can also pass a mapping or keyword arguments, whose types are kept.
-    A keyword that has a type, such as EXTVER, takes no value of another.
+    A keyword that has a type, such as EXTVER, takes no value of another, and one that the standard
+    reserves takes at most 68 characters.
 
     Args:
         assignments: One or more KEY=VALUE.
@@ -148,7 +149,9 @@ def _set(values: list[tuple[str, Value]], comment: str | None, header: Header) -
         if "TFIELDS" in header and (known := reserved(keyword)) and known[0].type is Type.NULL:
             value = _typed(keyword, value, known[0].type_in(Layout.of(header)), StageError)
         header.set(keyword, value, comment)
-        if len(header.card(keyword).to_bytes()) > 80:
+        if is_wrongly_continued(card := header.card(keyword)):
+            raise too_long(keyword, card.value)
+        if len(card.to_bytes()) > 80:
             declare_long_strings(header)
 
 

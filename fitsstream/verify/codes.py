@@ -2,7 +2,7 @@
 
 What the standard requires is an error, and what it advises or deprecates is a warning. So are a
 few requirements that archives have always let pass; docs/verify.md names them. Sections are those
-of FITS 3.0, but for 4.2.1.2, 4.4.2.7 and 10, which came with 4.0.
+of FITS 3.0, but for 4.2.1.2, 4.4.2.7, 9 and 10, which came with 4.0.
 """
 
 from __future__ import annotations
@@ -58,6 +58,7 @@ CODES: dict[str, tuple[Severity, str]] = {
     "decimal-comma": (_E, "4.2.4"),
     "old-complex": (_E, "4.2.6"),
     "stray-continue": (_W, "4.2.1.2"),
+    "reserved-continue": (_W, "4.2.1.2"),
     "hierarch-continue": (_W, "4.2.1.2"),
     "hierarch-value": (_W, "4.1.2.3"),
     # Reserved keywords
@@ -104,6 +105,9 @@ CODES: dict[str, tuple[Severity, str]] = {
     "wcs-column": (_W, "8.2"),
     "wcs-celestial": (_W, "8.3"),
     "wcs-frame": (_W, "8.3"),
+    # Time
+    "time-keyword": (_W, "9"),
+    "time-value": (_W, "9.2"),
     # Tile compression
     "tile-keyword": (_E, "10.1.1"),
     "tile-column": (_E, "10.1.3"),

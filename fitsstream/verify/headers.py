@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
-from fitsstream.verify import columns, keywords, mandatory, syntax, tiles, wcs
+from fitsstream.verify import columns, keywords, mandatory, syntax, tiles, times, wcs
 from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.subject import Subject
 
@@ -21,7 +21,6 @@ _RULES: tuple[Callable[[Subject], Faults], ...] = (
     keywords.types,
     keywords.places,
     keywords.indexes,
-    keywords.dates,
     keywords.units,
     keywords.deprecated,
     keywords.scales,
@@ -32,6 +31,9 @@ _RULES: tuple[Callable[[Subject], Faults], ...] = (
     wcs.frames,
     wcs.descriptions,
     wcs.column_matrices,
+    times.dates,
+    times.keywords,
+    times.values,
     tiles.container,
     tiles.image,
     tiles.table,

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import re
 
-from fitsstream.core.card import Card, value_quirk
+from fitsstream.core.card import Card
 from fitsstream.core.layout import BITPIX_TYPES, Kind
 from fitsstream.core.lookup import integer, text
-from fitsstream.core.values import parse_date
 from fitsstream.data.sumcheck import is_encoded
 from fitsstream.keywords.reserved import Place, Reserved
 from fitsstream.verify.findings import Fault, Faults
-from fitsstream.verify.subject import Subject, is_hierarch
+from fitsstream.verify.subject import Subject
 from fitsstream.verify.units import unit_problem
 
 _MOST_WCS_INDEX = 99  # section 8.2.1
@@ -79,28 +78,6 @@ def indexes(hdu: Subject) -> Faults:
 def _is_minor_wcs(card: Card, row: Reserved) -> bool:
     """Tools that drop a column often leave these behind, and nothing then reads them."""
     return row.section == "8.2" and not re.fullmatch(_PIXEL_LIST, card.keyword)
-
-
-def dates(hdu: Subject) -> Faults:
-    """Section 4.4.2.2 binds every DATExxxx "whose value contains date" information."""
-    for number, card in hdu.cards.items():
-        keyword = card.keyword
-        if not keyword.startswith("DATE") or card.is_commentary or is_hierarch(card):
-            continue
-        value = card.value
-        if not isinstance(value, str) or value_quirk(card):
-            continue
-        section = "4.4.2.1" if keyword == "DATE" else "4.4.2.2"
-        if "T" in value and value.endswith("Z") and parse_date(value[:-1]):
-            message = f"{stated(card)}, but a date takes no Z: TIMESYS names the time scale"
-            yield Fault("date-zone", message, keyword, number, section)
-        elif parse_date(value) is None or value.startswith(" "):
-            if keyword in ("DATE", "DATE-OBS", "DATE-AVG") or re.search(r"\d", value):
-                message = f"{stated(card)}, expected YYYY-MM-DD[Thh:mm:ss[.s]] or DD/MM/YY"
-                yield Fault("bad-date", message, keyword, number, section)
-        elif "/" in value:
-            message = f"{stated(card)}, an old form that means the year 19{value[-2:]}"
-            yield Fault("deprecated", message, keyword, number, section)
 
 
 def units(hdu: Subject) -> Faults:

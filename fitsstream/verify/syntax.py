@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fitsstream.core.card import CARD, Card, value_quirk
+from fitsstream.core.card import CARD, Card, is_wrongly_continued, value_quirk
 from fitsstream.core.layout import Kind
 from fitsstream.core.quirks import MESSAGES, each_quirk
 from fitsstream.verify.findings import Fault, Faults
@@ -39,6 +39,9 @@ def continuations(hdu: Subject) -> Faults:
             message = "CONTINUE does not carry on a string that ends in &"
             yield Fault("stray-continue", message, "CONTINUE", number)
         elif len(raw) > CARD and not is_hierarch(card):
+            if is_wrongly_continued(card):
+                message = f"{card.keyword} goes on in CONTINUE, which no reserved keyword may"
+                yield Fault("reserved-continue", message, card.keyword, number)
             quirk = value_quirk(card)
             if quirk and not value_quirk(Card.from_bytes(raw[:CARD])):
                 message = f"{MESSAGES[quirk]}: a CONTINUE of {card.keyword}"

@@ -154,7 +154,7 @@ values = st.one_of(
 )
 
 
-@given(st.sampled_from(["K", "DATE-OBS", "ESO A B"]), values)
+@given(st.sampled_from(["K", "CAL-FILE", "ESO A B"]), values)
 def test_values_survive_a_round_trip(keyword, value):
     header = Header.from_bytes(Header([Card(keyword, value, "c")]).to_bytes())
     assert len(header) == 1
