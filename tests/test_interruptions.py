@@ -265,7 +265,7 @@ SOURCES = {
     "tcp listener": lambda stack: fs.read(caller(stack, "tcp", IMAGE)[0]),
     "unix listener": lambda stack: fs.read(caller(stack, "unix", IMAGE)[0]),
     "http": lambda stack: fs.read(peer(stack, "http", IMAGE)[0] + "/a.fits"),
-    "store": lambda stack: fs.read("file://" + os.path.abspath(stored("a.fits", IMAGE))),
+    "store": lambda stack: fs.read("local://" + os.path.abspath(stored("a.fits", IMAGE))),
     "merge": lambda stack: fs.merge(stored("a.fits", BIG), trickle([]), filled_pipe(stack, IMAGE)),
     "messages": lambda stack: read_messages(trickle([IMAGE])),
     "tape image": lambda stack: fs.read(converted("a.tap", IMAGE)),
@@ -471,7 +471,7 @@ def test_a_task_is_cancelled_while_a_thread_opens_a_file(mode, monkeypatch):
             return files[-1]
 
         monkeypatch.setattr(store, "_open", slow)
-        here = f"file://{os.getcwd()}/"
+        here = f"local://{os.getcwd()}/"  # fsspec's own; a file:// source is read without it
         task = asyncio.ensure_future(fs.read(here + stored("a", IMAGE)).write(here + "out/a"))
         with pytest.raises(asyncio.CancelledError):
             await task

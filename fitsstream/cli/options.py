@@ -15,7 +15,7 @@ import click
 from fitsstream.cli.console import complain, exit_status, progress_bar, warning_printer
 from fitsstream.core.errors import FitsError, FitsWarning, UsageError
 from fitsstream.core.limits import Limits
-from fitsstream.keywords.selector import HDUNames, Selection, parse_hdus
+from fitsstream.keywords.selector import PICKED, HDUNames, Selection, parse_hdus
 from fitsstream.pipeline.extended_names import is_extended_name, may_be_many
 from fitsstream.transports.endpoints import scheme_of
 
@@ -77,7 +77,7 @@ class Reading:
         if names is None and is_extended_name(source):
             from fitsstream.interop.cfitsio.names import translate
 
-            names = translate(source).hdu
+            names = translate(source).hdu and PICKED
         selection = Selection(() if names is None else parse_hdus(names))
         yield selection
         if message := selection.missing():
@@ -151,19 +151,13 @@ def checking_options(command: Callable[..., None]) -> Callable[..., None]:
 def each_file(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> Any:
     """The files of each folder, glob and list. One that has none fails in its turn."""
 
-    def files(source: str) -> Iterable[str]:
-        path, brackets = source, ""
-        if is_extended_name(source) and (
-            cut := re.fullmatch(r"([^[]+)(\[.*\])", source, re.DOTALL)
-        ):
-            path, brackets = cut.groups()
-        if not may_be_many(path):
+    def files(source: str) -> Iterable[object]:
+        if not may_be_many(source) and not may_be_many(source.partition("[")[0]):
             return [source]
-        from fitsstream.pipeline.file_lists import NoFiles, files_of
+        from fitsstream.pipeline.file_lists import NoFiles, expanded
 
         with suppress(NoFiles):
-            if found := files_of(path):
-                return [each + brackets for each in found] if brackets else found
+            return expanded([source]) or [source]
         return [source]
 
     return tuple(each for source in given for each in files(source))

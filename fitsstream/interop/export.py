@@ -92,7 +92,8 @@ class _Export:
         if self._reader is not None:
             await self._feed(self._reader, event)
         elif type(event) is HeaderEvent and event.layout.kind in TABULAR:
-            await self._meet(event)
+            if event._picked is not False:  # the source's name may pick another
+                await self._meet(event)
         elif type(event) is FileStart:
             self._source, self._files = event.name, self._files + 1
         elif type(event) is FileEnd and self._count > 1:

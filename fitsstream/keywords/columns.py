@@ -32,6 +32,8 @@ class ColumnsChanged(Change):
     """By their new numbers, the names of columns that are fresh or may be renamed."""
     replaced: Collection[int] = ()
     """The new numbers of those that have other values."""
+    in_place: bool = False
+    """Whether those values are stored as the old ones were, and checked against their limits."""
 
 
 @dataclass(frozen=True)
@@ -100,8 +102,10 @@ def _forget(header: Header, pattern: str, numbers: Collection[int]) -> None:
 
 
 def _new_values(edit: Edit, change: ColumnsChanged) -> None:
-    _forget(edit.header, _OF_THE_STORAGE, change.replaced)
-    ranges = _of_columns(edit.header, _OF_THE_RANGE, change.replaced)
+    if not change.in_place:
+        _forget(edit.header, _OF_THE_STORAGE, change.replaced)
+    pattern = "(?!TL)" * change.in_place + _OF_THE_RANGE
+    ranges = _of_columns(edit.header, pattern, change.replaced)
     edit.give_up("the column has new values", *ranges)
 
 
@@ -171,7 +175,8 @@ RULES = (
         ColumnsChanged,
         "TFORMn, TNULLn, TSCALn, TZEROn, TDIMn, TDISPn; TLMINn, TLMAXn and other ranges",
         "A column with new values is described anew, and its ranges are removed. Its unit and its "
-        "coordinates stay.",
+        "coordinates stay. `[col]` keeps its storage, TLMINn and TLMAXn too, and warns of a value "
+        "beyond them.",
         _new_values,
     ),
     Rule(

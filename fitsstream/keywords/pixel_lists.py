@@ -13,10 +13,10 @@ from fitsstream.keywords.changes import GridChange, RowsBinned
 from fitsstream.keywords.recasting import for_another_kind
 from fitsstream.keywords.rules import Edit, Rule
 
-_OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
+OF_AN_IMAGE_WCS = r"(?:C(?:TYPE|UNIT|RVAL|DELT|RPIX|ROTA)\d+|(?:PC|CD|PV)\d+_\d+|WCSAXES)[A-Z]?"
 _PLACES_AN_AXIS = r"C(?:RPIX|RVAL|DELT|ROTA){0}|(?:PC|CD)(?:{0}_\d|\d_{0})"
 _OF_THE_TABLE = r"EXT(?:NAME|VER|LEVEL)|INHERIT|CPREF|NAXLEN|AXLEN\d+"
-_OF_A_DESCRIPTION = {
+OF_A_DESCRIPTION = {
     "LONP": "LONPOLE",
     "LATP": "LATPOLE",
     "EQUI": "EQUINOX",
@@ -46,8 +46,8 @@ def pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
         root, i, other, a = match[1], axis[match[2]], match[3], match[4]
         if other is None and root in roots:
             keyword = f"{roots[root]}{i}{a}"
-        elif other is None and root in _OF_A_DESCRIPTION:
-            keyword = _OF_A_DESCRIPTION[root] + a
+        elif other is None and root in OF_A_DESCRIPTION:
+            keyword = OF_A_DESCRIPTION[root] + a
         elif root in ("TPC", "TP", "TCD", "TC") and other in axis:
             keyword = f"{'PC' if root[1] == 'P' else 'CD'}{i}_{axis[other]}{a}"
         elif root in ("TPV", "TV", "TPS", "TS") and other is not None:
@@ -61,7 +61,7 @@ def pixel_list_cards(header: Header, columns: Sequence[int]) -> list[Card]:
 def _coordinates(edit: Edit, change: RowsBinned) -> None:
     cards = pixel_list_cards(edit.before, [number for number, *_ in change.columns])
     header, own = for_another_kind(edit.header, image=True), {card.keyword for card in cards}
-    header.remove(lambda card: card.keyword in own or re.fullmatch(_OF_AN_IMAGE_WCS, card.keyword))
+    header.remove(lambda card: card.keyword in own or re.fullmatch(OF_AN_IMAGE_WCS, card.keyword))
     for card in cards:
         header.append(card)
     for i, (_, name, unit, _) in enumerate(change.columns, 1):

@@ -34,6 +34,10 @@ def rules(change: Change | None = None) -> tuple[Rule, ...]:
         from fitsstream.keywords import columns
 
         found += columns.RULES
+    if change is None or change.subject == "cells":
+        from fitsstream.keywords import cells
+
+        found += cells.RULES
     if change is None or change.subject == "time":
         from fitsstream.keywords import joins, segments, time_cuts
 

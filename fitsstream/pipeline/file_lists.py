@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from fitsstream.core.errors import FitsError, TransportError, UsageError, os_errors
-from fitsstream.pipeline.extended_names import is_extended_name
+from fitsstream.pipeline.extended_names import is_extended_name, may_be_many
 from fitsstream.pipeline.formats import opener, suffix_of
 from fitsstream.transports.endpoints import is_store, location, scheme_of
 from fitsstream.transports.packing import PACKINGS
@@ -36,8 +36,20 @@ class Found(str):
 def expanded(targets: Iterable[object]) -> list[object]:
     found: list[object] = []
     for target in targets:
-        found += [target] if (files := files_of(target)) is None else files
+        files = _each_with_brackets(str(target)) if is_extended_name(target) else files_of(target)
+        found += [target] if files is None else files
     return found
+
+
+def _each_with_brackets(name: str) -> list[Found] | None:
+    """CFITSIO's brackets after a folder, a glob or a list are for each of its files."""
+    cut = re.fullmatch(r"([^[]+)(\[.*\])", name, re.DOTALL)
+    if cut is None or not may_be_many(cut[1]) or (files := files_of(cut[1])) is None:
+        return files_of(name) if cut is None else None
+    named = [Found(file + cut[2]) for file in files]
+    for each, file in zip(named, files, strict=True):
+        each.within = file.within
+    return named
 
 
 def every_file(targets: Sequence[object], outputs: Sequence[str] = ()) -> list[object]:

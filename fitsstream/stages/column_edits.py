@@ -169,10 +169,8 @@ def _rebuilt(
 
 @builtin
 @hdu_stage
-async def _columns(hdu: AsyncHDU, items: list[str], in_order: bool = False) -> Output:
+async def _columns(hdu: AsyncHDU, items: list[str]) -> Output:
     chosen = choose_columns(table_schema(hdu), items)
-    if in_order:
-        chosen.sort(key=lambda pair: pair[0].number)
     numbers = [column.require().number for column, _ in chosen]
     names = {n: name for n, (_, name) in enumerate(chosen, 1)}
     header = made_true(hdu.header, ColumnsChanged(numbers, names), hdu.warn)
@@ -181,11 +179,6 @@ async def _columns(hdu: AsyncHDU, items: list[str], in_order: bool = False) -> O
             set_column_cards(header, n, {"TTYPE": name})
     build = Rearrangement(finish_header(header, len(chosen)), [column for column, _ in chosen])
     yield _rebuilt(hdu, header, build, numbers, decoding=False)
-
-
-def keep_columns(names: list[str], hdu: HDUNames) -> Stage:
-    """`columns`, but in the table's own order, as CFITSIO leaves them."""
-    return _columns(names, True, hdu=hdu)
 
 
 @builtin

@@ -23,6 +23,7 @@ from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.keywords.changes import Axis, GridChange, only_reorders
 from fitsstream.keywords.selector import HDUNames
 from fitsstream.stages.arguments import require_text
+from fitsstream.stream.event_stream import Events
 from fitsstream.stream.stage import Stage, builtin
 from fitsstream.transports.base import CHUNK
 
@@ -56,13 +57,16 @@ def cutout(
         return _cutout(patch.section, hdu=hdu)
     if section is None or sky is not None:
         raise UsageError("cutout takes either a section or --sky")
-    section = require_text(section, "a section such as '101:200,*'")
+    return _cutout(parse_section(require_text(section, "a section such as '101:200,*'")), hdu=hdu)
+
+
+def parse_section(section: str) -> list[str]:
     parts = section.replace(" ", "").removeprefix("[").removesuffix("]").split(",")
     for part in parts:
         match = re.fullmatch(_RANGE, part)
         if match is None or any(int(end) < 1 for end in match.groups()[1:3] if end):
             raise UsageError(f"cutout: expected FIRST:LAST[:STEP] from 1, or *, found {part!r}")
-    return _cutout(parts, hdu=hdu)
+    return parts
 
 
 def _span(part: str, n: int, size: int) -> range:
@@ -98,6 +102,11 @@ def _on_the_sky(hdu: GivenHDU, locate: _Locate, axes: tuple[int, ...]) -> tuple[
 @builtin
 @hdu_stage
 async def _cutout(hdu: GivenHDU, section: list[str] | _Locate) -> Output:
+    async for event in hdu._input.own(cut(hdu, section)):
+        yield event
+
+
+async def cut(hdu: GivenHDU, section: list[str] | _Locate) -> Events:
     source, axes = hdu._input, await image_axes(hdu)
     grid = hdu._science_grid()
     if grid is None and callable(section):

@@ -155,6 +155,11 @@ def _set(values: list[tuple[str, Value]], comment: str | None, header: Header) -
             declare_long_strings(header)
 
 
+def set_typed(header: Header, keyword: str, value: Value, comment: str | None) -> None:
+    """As `set` does it, for a value that is known only when the header has come."""
+    _set([(keyword, _typed(keyword, value, type_of(keyword), StageError))], comment, header)
+
+
 def _unset(patterns: list[str], header: Header) -> None:
     header.remove(
         lambda card: (

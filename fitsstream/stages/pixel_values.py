@@ -10,16 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from fitsstream.core.arguments import checked
-from fitsstream.core.card import Card
 from fitsstream.core.errors import StageError, UsageError
-from fitsstream.core.events import HDUEnd, HeaderEvent
-from fitsstream.core.header import Header
-from fitsstream.data.images import image_scaling, set_scaling
-from fitsstream.data.scaling import DType, Scaling, as_doubles, split_nulls
+from fitsstream.data.images import image_scaling
+from fitsstream.data.scaling import DType, Scaling, as_doubles
 from fitsstream.expr.program import PixelProgram
 from fitsstream.expr.syntax import Expression
 from fitsstream.hdu.arrays import StoredImage
-from fitsstream.hdu.chunks import data_events
 from fitsstream.hdu.fitting import WrongKind, image_axes
 from fitsstream.hdu.followers import uncertainty_factor
 from fitsstream.hdu.given import GivenHDU
@@ -29,6 +25,7 @@ from fitsstream.keywords.roles import COMPANIONS, POWERS, Role
 from fitsstream.keywords.selector import HDUNames
 from fitsstream.stages.arguments import with_good_times
 from fitsstream.stages.expressions import caution, evaluated_pixels, expression_text, parsed
+from fitsstream.stages.pixel_storing import stored_image
 from fitsstream.stream.stage import Stage, builtin
 
 _TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
@@ -108,7 +105,7 @@ def _accompanies(hdu: GivenHDU, roles: Container[Role]) -> bool:
     return not hdu._member.as_picture
 
 
-def _line(expression: Expression, program: PixelProgram) -> tuple[float, float] | None:
+def linear_form(expression: Expression, program: PixelProgram) -> tuple[float, float] | None:
     """The factor and offset of an expression that is linear in X."""
     degrees: list[int] = []  # 2 stands for anything that is not linear
     for kind, text, _, arity, _ in expression.operations:
@@ -162,7 +159,7 @@ async def _pixels(hdu: GivenHDU, text: str) -> Output:
     dtype = old.dtype if sample.kind == "real" and old.dtype == np.float32 else sample.data.dtype
     values = hdu._input.own(evaluated_pixels(program, hdu.batches()))
     stored = Scaling.for_type(dtype, sample.nulls is not None)
-    header = hdu._true_header(ValuesChange(line=_line(expression, program)))
+    header = hdu._true_header(ValuesChange(line=linear_form(expression, program)))
     yield StoredImage(values, header=header, shape=shape, scaling=stored)
 
 
@@ -174,28 +171,10 @@ async def _astype(hdu: GivenHDU, scaling: Scaling, blank_is_given: bool) -> Outp
         raise WrongKind(f"{hdu._member.label} is a mask, converted only if it is named")
     old = image_scaling(hdu.header, hdu.layout.bitpix)
     header = hdu._true_header(ValuesChange(same_values=True))
-    # BLANK costs the image one value, so it is declared only if nulls do come.
-    undecided = scaling.null is not None and not blank_is_given
-    plain = replace(scaling, null=None) if undecided else scaling
-    undecided &= old.null is not None or old.dtype.kind == "f"
-    set_scaling(header, plain)
-    if undecided:
-        header.append(Card(""))  # room for BLANK
-    yield HeaderEvent(header.copy(), provisional=undecided)
-
-    has_nulls = has_marker = False
-    async for slab in hdu.batches():
-        values, nulls = split_nulls(slab.data)
-        nulls = np.isnan(values) if values.dtype.kind == "f" else nulls
-        if undecided and nulls is not None and nulls.any():
-            has_nulls, stored = True, scaling.store(slab.data)
-        else:
-            stored = plain.store(slab.data)
-            has_marker |= undecided and bool((stored == scaling.null).any())
-        if has_nulls and has_marker:
-            raise StageError(f"astype: {scaling.null} cannot mark the nulls; choose a --blank")
-        for event in data_events(stored):
-            yield event
-    if has_nulls:
-        header = Header([*header.cards[:-1], Card("BLANK", scaling.null)])
-    yield HDUEnd(header=header if undecided else None)
+    spare = None
+    if not blank_is_given:
+        spare = scaling.null if old.null is not None or old.dtype.kind == "f" else None
+        scaling = replace(scaling, null=None)
+    runs = hdu._input.own(slab.data async for slab in hdu.batches())
+    async for event in hdu._input.own(stored_image(header, scaling, runs, spare, "astype")):
+        yield event

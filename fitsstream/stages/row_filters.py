@@ -37,8 +37,13 @@ def where(expression: str, *, hdu: HDUNames | None = None) -> Stage:
     Example:
         fitsstream pipe events.fits hard.fits where 'ENERGY > 500 && GRADE < 4'
     """
+    return row_filter(expression, hdu)
+
+
+def row_filter(expression: str, hdu: HDUNames | None, first: bool = False) -> Stage:
+    """`first` says that no earlier stage has changed the file's good times."""
     text = expression_text(expression)
-    return with_good_times([text], hdu) | _where(text, hdu=hdu)
+    return with_good_times([text], hdu, first) | _where(text, hdu=hdu)
 
 
 def rows(span: str | int, *, hdu: HDUNames | None = None) -> Stage:

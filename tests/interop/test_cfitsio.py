@@ -92,12 +92,6 @@ def test_a_filter_may_use_a_column_that_is_not_kept_and_finds_its_table():
 @pytest.mark.parametrize(
     ("form", "message"),
     [
-        ("[1][pix X * 2]", "a pixel filter"),
-        ("[4][regfilter('a.reg')]", "a region file"),
-        ("[4][col #A = NAXIS1]", "a keyword that is computed"),
-        ("[4; PAIR(3)]", "an image in a table cell"),
-        ("[4][gtifilter() && X > 3]", "gtifilter amid a test"),
-        ("[4][X > 3 || GTIFILTER('a.fits')]", "gtifilter amid a test"),
         ("[ib512,512]", "a raw binary array"),
         ("(copy.fits)[1]", "an output file in round brackets"),
         ("[4][[X > 1]", "never closed"),

@@ -44,6 +44,8 @@ def listed(name):
 
 def as_needed(line):
     """A parameter that was needed may gain a default."""
+    if re.fullmatch(r"stage \S+ #\d+ \w+", line):
+        return f"{line}!"
     return re.sub(r"(\(.*?)=.*\)$", r"\1!)", line)
 
 

@@ -28,7 +28,7 @@ from tests.network import (
     started,
     until,
 )
-from tests.support import COMMAND, cli, ragged
+from tests.support import COMMAND, cli, piped, ragged
 
 A, B, C = frame(1), frame(2), frame(3)
 BIG = frame(4, 6_000_000)
@@ -88,6 +88,21 @@ async def test_a_live_stream_is_delivered_as_it_goes_and_may_fall_silent(tmp_pat
     assert list(Folder(tmp_path).files().values()) == [A, B]
 
 
+@pytest.mark.anyio
+@pytest.mark.parametrize("url", [HTTP, TCP])
+async def test_a_name_with_brackets_is_sent_as_what_they_make(url, tmp_path):
+    (tmp_path / "night" / "late").mkdir(parents=True)
+    (tmp_path / "night" / "a.fits.gz").write_bytes(gzip.compress(BIG))
+    (tmp_path / "night" / "late" / "b.fits").write_bytes(B)
+    edit = "[0][col #SITE = 'summit']"
+    async with Receiver(tmp_path / "in", url) as receiver:
+        await send(f"{tmp_path}/night{edit}", to=receiver.urls[0])
+    wanted = [piped(data, fs.stages.set(SITE="summit")) for data in (BIG, B)]
+    files = Folder(tmp_path / "in").files()
+    assert sorted(files.values()) == sorted(wanted)
+    assert url == TCP or files == {"a.fits": wanted[0], "late/b.fits": wanted[1]}
+
+
 def test_one_bad_source_stops_no_other(tmp_path):
     paths = saved(tmp_path, cut=A[:9000], a=A, empty=b"")
     with receiving(tmp_path / "in", HTTP) as site:
@@ -98,8 +113,8 @@ def test_one_bad_source_stops_no_other(tmp_path):
             sent(B.replace(b"BITPIX", b"BITPIZ") + C, to=site.url)
         with pytest.raises(fs.TransportError, match="No such file"):
             sent(tmp_path / "absent.fits", to=site.url + "/night/")
-        with pytest.raises(ValueError, match="brackets, pipe it into send"):
-            sent(f"{paths[1]}[SCI]", to=site.url)
+        with pytest.raises(fs.StageError, match="no HDU matches NONE"):
+            sent(f"{paths[1]}[NONE]", to=site.url)
         with pytest.raises(ValueError, match="ends in /"):
             sent(*paths, to=site.url + "/one.fits")
     assert sorted(site.files().values()) == sorted([A, C])

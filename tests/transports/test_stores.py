@@ -131,5 +131,5 @@ def test_a_batch_between_stores(store):
 @pytest.mark.anyio
 async def test_another_of_fsspecs_schemes(tmp_path):
     await fs.read(sample_file()).write(f"file://{tmp_path}/a.fits.gz")
-    await fs.read(f"file://{tmp_path}/a.fits.gz").write(out := bytearray())
+    await fs.read(f"local://{tmp_path}/a.fits.gz").write(out := bytearray())
     assert out == sample_file()

@@ -10,13 +10,10 @@ from collections.abc import AsyncGenerator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from fitsstream import stages
 from fitsstream.core.errors import MisfitError, StageError, UsageError
 from fitsstream.core.lookup import number
 from fitsstream.data.batch import Batch, Decoding
-from fitsstream.data.scaling import Array, split_nulls
 from fitsstream.data.schema import Schema
 from fitsstream.expr.program import RowProgram
 from fitsstream.hdu.fitting import table_schema
@@ -33,8 +30,10 @@ from fitsstream.interop.cfitsio.bin_quantities import (
     expression_quantity,
 )
 from fitsstream.interop.cfitsio.bin_syntax import Request, WeightText, parse_request
+from fitsstream.interop.cfitsio.row_tests import passing, require_test
 from fitsstream.keywords.changes import RowsBinned
 from fitsstream.keywords.selector import Term
+from fitsstream.stages.arguments import with_good_times
 from fitsstream.stages.counting import Points, binned_image, measured
 from fitsstream.stages.expressions import caution, evaluated, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
@@ -52,12 +51,14 @@ def binning(letter: str, text: str, table: Term, test: str | None = None) -> Sta
         test: The name's row filter, which must not also be applied before this stage.
     """
     request = parse_request(text)
+    texts = [] if test is None else [expression_text(test)]
     for given in (*(axis.expression for axis in request.axes), request.weight.expression):
         if given.startswith("@"):
             raise UsageError(f"[bin {text}]: only the whole of it can be in a file: [bin @FILE]")
         if given:
-            expression_text(given)
-    counted = _bin(letter, request, expression_text(test) if test else None, hdu=table)
+            texts.append(expression_text(given))
+    counted = with_good_times(texts, table, first=True)
+    counted |= _bin(letter, request, None if test is None else texts[0], hdu=table)
     return counted | stages.select(Term(_MARK), promote=True) | stages.unset("EXTNAME", hdu=0)
 
 
@@ -93,9 +94,7 @@ async def _bin(hdu: GivenHDU, letter: str, request: Request, test: str | None) -
 async def _row_filter(hdu: AsyncHDU, schema: Schema, test: str) -> RowProgram:
     expression = await parsed(test, hdu)
     program = RowProgram(expression, hdu.header, schema)
-    if program.sample.kind != "logical" or program.sample.is_vector:
-        found = "a vector" if program.sample.is_vector else program.sample.kind
-        raise StageError(f"the row filter is {found}, not true or false")
+    require_test(program)
     caution(expression, hdu)
     return program
 
@@ -153,9 +152,4 @@ async def _points(
             batch.column(each.column.number - 1) if each.column else next(results)
             for each in wanted
         ]
-        yield Points(columns, None if chooser is None else _true_at(next(results)))
-
-
-def _true_at(passed: Any) -> Array:
-    truths, nulls = split_nulls(passed)
-    return np.flatnonzero(truths if nulls is None else truths & ~nulls)
+        yield Points(columns, None if chooser is None else passing(values[-1], len(batch)))

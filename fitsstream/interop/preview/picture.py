@@ -70,7 +70,8 @@ def _first_picture(
     with pipeline.hdus() as hdus:
         for hdu in hdus:
             source = hdu._input.source
-            if not selection(hdu._stored.head):
+            head = hdu._stored.head
+            if not selection(head) or (names is None and head._picked is False):
                 continue
             try:
                 if hdu.kind in TABULAR:

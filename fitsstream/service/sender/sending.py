@@ -14,7 +14,8 @@ import anyio
 from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FitsError, FormatError, TransportError, UsageError, os_errors
 from fitsstream.core.limits import Limits
-from fitsstream.pipeline.extended_names import is_extended_name
+from fitsstream.interop.cfitsio.brackets import parse_name
+from fitsstream.pipeline.extended_names import as_meant, is_extended_name
 from fitsstream.pipeline.file_lists import expanded, require_present
 from fitsstream.pipeline.pipeline import read
 from fitsstream.pipeline.splitting import Splitter
@@ -22,12 +23,13 @@ from fitsstream.runtime import pool
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.looped import first_error, offload, open_runtime
 from fitsstream.service.receipts import Receipt, log
+from fitsstream.service.sender.filtered import filtered
 from fitsstream.service.sender.outgoing import Outgoing, OutgoingFile, OutgoingStream, Pace, Paced
 from fitsstream.transports import endpoints
 from fitsstream.transports.base import ByteSource
 from fitsstream.transports.lulls import with_lulls
 from fitsstream.transports.net.urls import Address, checked_token, parse_address
-from fitsstream.transports.packing import unpacked
+from fitsstream.transports.packing import strip_packing, unpacked
 
 if TYPE_CHECKING:
     from fitsstream.transports.net.webclient import Client
@@ -51,7 +53,8 @@ async def send(
 
     Args:
         sources: Any source of bytes that `read` takes. A file or a URL keeps its name, and
-            the files of a folder keep their paths from there.
+            the files of a folder keep their paths from there. A name with CFITSIO's brackets
+            is sent as what they make of the file.
         to: The receiver. An HTTP path that ends in / is a folder; any other is the file's name.
         parallel: How many sources are under way at once.
         rate: Bytes a second, for all of them together.
@@ -68,9 +71,6 @@ async def send(
     sources = tuple(await offload(expanded, sources))
     if address.is_http and _given_name(address) and len(sources) > 1:
         raise UsageError("several sources need a URL that ends in /", source=address.name)
-    if extended := next(filter(is_extended_name, sources), None):
-        message = "send takes a file as it is; for CFITSIO's brackets, pipe it into send"
-        raise UsageError(message, source=str(extended))
     paths = [path for path in map(_file_path, sources) if path is not None]
     total = sum(map(os.path.getsize, paths)) if len(paths) == len(sources) else None
     pace = Pace(rate, lambda done: on_progress and on_progress(done, total and max(total, done)))
@@ -124,6 +124,9 @@ def _file_path(source: object) -> str | None:
 
 def _own_name(source: object) -> str:
     """What a file or a download is called. A stream has no name."""
+    if is_extended_name(source):
+        within = getattr(source, "within", None)
+        return strip_packing(within or _own_name(as_meant(parse_name(str(source)).path)))
     if endpoints.scheme_of(source) in ("http", "https"):
         return parse_address(str(source)).path.rpartition("/")[2]
     return getattr(source, "within", None) or os.path.basename(_file_path(source) or "")
@@ -168,9 +171,10 @@ class _Carrier:
     async def _opened(
         self, source: object, unpack: bool
     ) -> AsyncIterator[tuple[ByteSource, Runtime]]:
+        opening = filtered if is_extended_name(source) else endpoints.open_source
         async with (
             open_runtime() as runtime,
-            endpoints.open_source(source, runtime) as stored,
+            opening(source, runtime) as stored,
             unpacked(stored, runtime) if unpack else nullcontext(stored) as stream,
         ):
             yield stream, runtime
