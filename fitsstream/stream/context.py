@@ -47,7 +47,7 @@ class Context:
     """Of the file that has just begun, if it can be read again from there."""
 
     def warn(self, warning: FitsWarning) -> None:
-        if self.settings.strict:
+        if self.settings.strict and warning.code != "cfitsio-differs":  # which is no fault here
             raise warning.as_error()
         self.tell(warning)
 

@@ -17,7 +17,7 @@ from fitsstream.transports.text import read_text
 
 _RANGE = r"\s*(?:-?\*|\d*)(?:\s*:\s*\d*){0,2}\s*"
 # A column may be called BIN or PIX: `[bin > 3]` is a row filter.
-_NO_OPERATOR = r"(?!\s*(?:[=<>&|%^?]|!=|\.(?:eq|ne|[lg][te]|and|or)\.))"
+_NO_OPERATOR = r"(?!\s*(?:[<>&|%^?]|!=|=[=<>]|\.(?:eq|ne|[lg][te]|and|or)\.))"
 _REFUSED = {
     r"compress\b(?!\s*[=<>!.&|])": "compression is asked of a destination, not of a source",
     r"[bijrdfu][bl]?\d+(?:,\d+)+(?::\d+)?$": "a raw binary array",
@@ -98,7 +98,7 @@ def _split(name: str) -> tuple[str, list[str]]:
 
 def _take_filter(given: Brackets, group: str) -> bool:
     """Note a bracket that says by its form what it is, as no HDU's name or row filter does."""
-    if match := re.fullmatch(rf"(?is)col{_NO_OPERATOR}\s+(.*)", group):
+    if match := re.fullmatch(rf"(?is)col(?!\s*=){_NO_OPERATOR}\s+(.*)", group):
         given.clauses += parse_clauses(match[1])
     elif match := re.fullmatch(rf"(?is)bin([bijrd]?){_NO_OPERATOR}(?:\s+|(?=[(@]|$))(.*)", group):
         _only_once(given.binning, "bin")

@@ -56,7 +56,7 @@ async def _cell(hdu: GivenHDU, name: str, row: str) -> Output:
 
 
 def _heap_shape(hdu: GivenHDU, column: Column, count: int) -> tuple[int, ...]:
-    if len(column.heap_axes) < 2 or math.prod(column.heap_axes) > count:
-        return (count,)
-    hdu.warn("cfitsio-differs", "the image has the axes of its TDIM; CFITSIO gives it only one")
-    return column.heap_axes
+    if count != 1:
+        message = "the image is the whole array; CFITSIO 4.2 takes only its first element"
+        hdu.warn("cfitsio-differs", message)
+    return column.heap_axes if 0 < math.prod(column.heap_axes or [0]) <= count else (count,)

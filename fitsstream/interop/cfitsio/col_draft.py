@@ -26,6 +26,7 @@ from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.table_writer import TableWriter
 from fitsstream.interop.cfitsio.col_forms import describe_result, suits
 from fitsstream.interop.cfitsio.col_values import FieldMaker
+from fitsstream.interop.cfitsio.differences import note_renumbering
 from fitsstream.interop.cfitsio.row_tests import passing, require_test
 from fitsstream.keywords.columns import ColumnsChanged
 from fitsstream.keywords.table import made_true
@@ -70,6 +71,7 @@ class Draft:
             return
         view, self._fullest = self._view().columns, self._fullest or self.header
         self._gone |= {field: view[field - 1] for field in (self._fields[n - 1] for n in numbers)}
+        note_renumbering(self.hdu, self.header, min(numbers))
         staying = [n for n in range(1, len(self._fields) + 1) if n not in numbers]
         self._change(ColumnsChanged(staying))
         self._fields = [self._fields[n - 1] for n in staying]

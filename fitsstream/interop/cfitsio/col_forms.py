@@ -41,7 +41,7 @@ def describe_result(
 ) -> int | None:
     """Write the keywords of a new column.
 
-    Bytes and short integers have no value to spare for nulls that may never come. For them, the
+    Short and unsigned integers have no value to spare for nulls that may never come. For them, the
     result is the TNULL to declare if any do.
     """
     sample, values = program.sample, program.sample.as_column(0)
@@ -71,7 +71,7 @@ def describe_result(
     if dtype.kind not in "iu" or (sample.kind != "real" and sample.nulls is None):
         return None
     null = Scaling.for_type(dtype, nullable=True).null
-    if dtype.itemsize < 4:
+    if dtype.itemsize < 4 or offset_type:
         return null
     set_column_cards(header, n, {"TNULL": null})
     return None

@@ -18,15 +18,10 @@ from fitsstream.expr.values import Value
 from fitsstream.keywords.rules import Warn
 
 
-def as_cfitsio_rounds(values: Array, scaling: Scaling) -> Array:
-    """Reals on the steps that integers can store: cut toward 0, or if scaled, the nearest."""
-    if values.dtype.kind != "f" or scaling.stored.kind not in "iu":
-        return values
-    if scaling.dtype.kind != "f":
-        whole: Array = np.trunc(values)
-        return whole
-    steps = (values - scaling.zero) / scaling.scale
-    nearest: Array = np.trunc(steps + np.copysign(0.5, steps)) * scaling.scale + scaling.zero
+def on_steps(values: Array, scale: float, zero: float) -> Array:
+    """The nearest values that scaled integers can store; of two, the one farther from `zero`."""
+    steps = (values - zero) / scale
+    nearest: Array = np.trunc(steps + np.copysign(0.5, steps)) * scale + zero
     return nearest
 
 
@@ -80,9 +75,21 @@ class FieldMaker:
             return with_nulls(values.astype(f"U{max(1, column.shape[-1])}"), nulls)
         if column.scaling is None:
             return with_nulls(values != 0, np.isnan(values) if values.dtype.kind == "f" else nulls)
-        numbers = with_nulls(as_cfitsio_rounds(values, column.scaling), nulls)
-        self._check_range(numbers)
+        if values.dtype.kind == "f" and column.scaling.stored.kind != "f":
+            values = self._whole(values, column.scaling)
+        self._check_range(numbers := with_nulls(values, nulls))
         return numbers
+
+    def _whole(self, reals: Array, scaling: Scaling) -> Array:
+        """Integers lose their fraction. A scaled column has room for some of it."""
+        cut: Array = np.trunc(reals)
+        if scaling.dtype.kind != "f":
+            return cut
+        nearest, theirs = (on_steps(each, scaling.scale, scaling.zero) for each in (reals, cut))
+        if not np.array_equal(nearest, theirs, equal_nan=True):
+            message = f"CFITSIO drops the fractions that the scaled {self._column.label} can hold"
+            self._warn("cfitsio-differs", message)
+        return nearest
 
     def _check_range(self, values: Array) -> None:
         low, high = self._limits
@@ -104,5 +111,7 @@ class FieldMaker:
         self._has_marker |= bool((reals == marker).any())
         if self.has_nulls and self._has_marker:
             raise StageError(f"col: {column.label} has nulls, and the {marker} that must mark them")
+        if self.has_nulls and scaling.zero:
+            self._warn("cfitsio-differs", f"CFITSIO makes numbers of the nulls in {column.label}")
         marking = replace(scaling, null=self._spare_null)
         return replace(column, scaling=marking) if self.has_nulls else column

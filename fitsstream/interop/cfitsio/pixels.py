@@ -11,7 +11,7 @@ from fitsstream.expr.program import PixelProgram
 from fitsstream.hdu.fitting import image_axes
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.interop.cfitsio.col_values import as_cfitsio_rounds
+from fitsstream.interop.cfitsio.col_values import on_steps
 from fitsstream.interop.cfitsio.differences import note_corrections
 from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.selector import PICKED
@@ -42,7 +42,18 @@ def _storage(old: Scaling, letter: str, kind: str) -> Scaling:
         return Scaling(stored)
     if stored == old.stored:
         return old
-    return Scaling(stored, old.scale, old.zero) if old.scale != 1 else Scaling(stored)
+    is_scaled = old.scale != 1 or not isinstance(old.zero, int)
+    return Scaling(stored, old.scale, old.zero) if is_scaled else Scaling(stored)
+
+
+def _as_integers(values: Array, hdu: GivenHDU, old: Scaling, truncates: bool) -> Array:
+    """CFITSIO rounds to the steps of a scaled image, and drops the fractions of any other."""
+    if values.dtype.kind == "f":
+        values = np.trunc(values) if truncates else on_steps(values, old.scale, old.zero)
+    if old.null is not None and (as_doubles(values) == old.null * old.scale + old.zero).any():
+        message = f"CFITSIO keeps BLANK = {old.null}, and so makes nulls of results with that value"
+        hdu._tell("cfitsio-differs", message)
+    return values
 
 
 @builtin
@@ -61,15 +72,15 @@ async def _pix(hdu: GivenHDU, letter: str, text: str) -> Output:
     if (sample := program.sample).kind not in ("integer", "real", "logical"):
         raise StageError(f"pix: the expression is {sample.kind}, not a number")
     if _is_wide(old):
-        hdu.warn("cfitsio-differs", f"{old.dtype} pixels stay exact; CFITSIO makes reals of them")
+        hdu._tell("cfitsio-differs", f"{old.dtype} pixels stay exact; CFITSIO makes reals of them")
     header = hdu._true_header(ValuesChange(line=linear_form(expression, program)))
     note_corrections(hdu, header)
 
     scaling, own = _storage(old, letter, sample.kind), hdu._input.own
     slabs = own(Slab(seen(slab.data), slab.start) async for slab in hdu.batches())
-    values = own(
-        as_cfitsio_rounds(each, scaling) async for each in own(evaluated_pixels(program, slabs))
-    )
+    values = own(evaluated_pixels(program, slabs))
+    if scaling.stored.kind != "f":
+        values = own(_as_integers(each, hdu, old, stays_whole) async for each in values)
     spare = None
     if scaling.stored.kind != "f" and scaling.null is None:
         may_be_null = sample.kind == "real" or sample.nulls is not None
