@@ -118,7 +118,7 @@ class _Chain:
 
     def take_outer_option(self, words: list[str]) -> bool:
         self.options += (option := _take_option(words, self._widths))
-        if not option and re.match(r"-(?!$|\[|\+\d)", words[0]):
+        if not option and re.match(r"-(?!$|\[|\+\d|\.gz)", words[0]):
             raise click.NoSuchOption(words[0].partition("=")[0], ctx=self._ctx)
         return bool(option)
 

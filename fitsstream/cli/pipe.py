@@ -10,7 +10,7 @@ import click
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.options import Reading, name_option, reading_options
 from fitsstream.cli.suffixes import misleading_suffix
-from fitsstream.pipeline.extended_names import plain_destination
+from fitsstream.pipeline.destinations import Destination
 from fitsstream.pipeline.formats import TABLE_FORMATS
 from fitsstream.stream.stage import Stage
 
@@ -48,34 +48,37 @@ def pipe(
 
     DST is packed if it ends in .gz, .bz2, .xz, .zz or .Z; gets one table if
     it ends in .parquet, .arrow, .csv or .jsonl; and gets a file for each file if it is a folder.
+    As in CFITSIO, !DST overwrites, and DST[compress] gets its images in tiles.
 
     \b
     Example:
       fitsstream pipe in.fits.gz - select SCI:2 set OBSERVER=Leavitt checksum
     """
     sink: object = dst
+    named = Destination.of(dst, overwrite)
+    ending = Stage(*named.steps)
     if name is not None:
         from fitsstream.pipeline.folder import Folder
 
         if table_format or no_inert:
             raise click.UsageError("with --name, the suffix in the template gives the format")
-        target, overwrite = plain_destination(dst, overwrite)
-        sink = Folder(str(target), name=name)
+        sink, stages = Folder(str(named.sink), name=name), stages | ending
         if warning := misleading_suffix(src, name, stages):
             reading.note(warning)
     elif table_format or no_inert:
         from fitsstream.interop import TableSink
 
-        target, overwrite = plain_destination(dst, overwrite)
-        sink = TableSink(target, table_format, inert=not no_inert)
-    elif warning := misleading_suffix(src, dst, stages):
+        if named.bracket:
+            raise click.UsageError(f"{named.bracket} is for images in FITS, not for an export")
+        sink = TableSink(named.sink, table_format, inert=not no_inert)
+    elif warning := misleading_suffix(src, str(named.sink), stages | ending):
         reading.note(warning)
     # What a user's stage prints must not land among the data.
-    noisy = dst == "-" and not sys.stdout.isatty() and not all(x.is_ours for x in stages._steps)
+    noisy = named.is_stdout and not (sys.stdout.isatty() or all(x.is_ours for x in stages._steps))
     if salvage:
         from fitsstream.cli.tape import salvaging
     with (
         salvaging(src, reading) if salvage else reading.with_progress(src) as pipeline,
         redirect_stdout(sys.stderr) if noisy else nullcontext(),
     ):
-        (pipeline | stages).run(sink, overwrite=overwrite)
+        (pipeline | stages).run(sink, overwrite=named.overwrite)

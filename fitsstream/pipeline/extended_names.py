@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 
-from fitsstream.core.errors import UsageError
 from fitsstream.transports.endpoints import location, scheme_of
 
 
@@ -45,16 +44,3 @@ def may_be_many(source: object) -> bool:
     if type(source) is bytes or (name := location(source)) is None:
         return False
     return name.startswith("@") or "*" in name or "?" in name or os.path.isdir(name)
-
-
-def plain_destination(sink: object, overwrite: bool) -> tuple[object, bool]:
-    """The sink without CFITSIO's leading `!`, and whether to overwrite it."""
-    if not isinstance(sink, str) or os.path.lexists(sink):
-        return sink, overwrite
-    if form := re.search(r"(?i)\[compress[^\]]*\]$", sink):
-        raise UsageError(
-            f"{form[0]}: this form of CFITSIO's is not supported; use the compress stage"
-        )
-    if not scheme_of(sink) and (form := re.search(r"(?<=\w)(?:\[[^/]*\]|\([^/]*\))$", sink)):
-        raise UsageError(f"{form[0]}: CFITSIO's templates and filters are not supported on a DST")
-    return (sink[1:], True) if sink.startswith("!") and sink != "!" else (sink, overwrite)

@@ -4,6 +4,7 @@ A line has a use, a test of a name or an object, and the function that opens it,
 when first used. The first line that matches wins. By use, the function is called as
 
     name      (name) -> the path and the stages that it spells
+    bracket   (what a destination ends in) -> the stage that it spells
     source    (target, context) -> Events
     sink      (target, context, overwrite) -> AsyncContextManager[EventSink]
     table     (first batch, later batches, Table, context) -> Events
@@ -78,6 +79,7 @@ _BATCH = _type("fitsstream.data.batch", "Batch")
 
 FORMATS = (
     Format("name", is_extended_name, "interop.cfitsio.names", "translate"),
+    Format("bracket", bool, "interop.cfitsio.destinations", "compression"),
     Format("source", is_tape, "tape.source", "source_events"),
     Format("source", _offers_arrow, "interop.arrow.source", "source_events"),
     Format("source", _suffix("parquet", "arrow"), "interop.arrow.source", "source_events"),

@@ -12,7 +12,7 @@ from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FitsWarning, UsageError
 from fitsstream.core.events import Event
 from fitsstream.core.limits import DEFAULT_LIMITS, Limits
-from fitsstream.pipeline.extended_names import plain_destination
+from fitsstream.pipeline.destinations import Destination, last_steps
 from fitsstream.pipeline.formats import opener
 from fitsstream.pipeline.opening import BlockingEvents, Opening
 from fitsstream.pipeline.reader import Sources
@@ -52,7 +52,7 @@ class Pipeline:
         """The blocking twin of `write`."""
         from fitsstream.pipeline.sinks import needs_loop
 
-        loop = self._needs_loop or needs_loop(plain_destination(sink, overwrite)[0])
+        loop = self._needs_loop or needs_loop(Destination.of(sink, overwrite).sink)
         return run_blocking(lambda: self._pour([sink], overwrite, loop), loop)
 
     async def tee(self, *sinks: object, overwrite: bool = False) -> Report:
@@ -64,15 +64,16 @@ class Pipeline:
     async def _pour(self, sinks: Sequence[object], overwrite: bool, loop: bool) -> Report:
         from fitsstream.pipeline.sinks import open_sink, pour
 
-        named = [plain_destination(sink, overwrite) for sink in sinks]
+        named = [Destination.of(sink, overwrite) for sink in sinks]
+        whole = Pipeline(self._origin, self._settings, self._steps + last_steps(named))
         async with (
             opened_runtime(loop) as runtime,
-            self._running(runtime) as events,
+            whole._running(runtime) as events,
             AsyncExitStack() as stack,
         ):
             opened = [
                 await stack.enter_async_context(open_sink(sink, events._context, replacing))
-                for sink, replacing in named
+                for sink, replacing, _ in named
             ]
             return await pour(events, opened)
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import aclosing
+from functools import partial
 
 from fitsstream.core.arguments import checked
 from fitsstream.core.checksum import seal
@@ -16,12 +17,14 @@ from fitsstream.core.layout import Kind
 from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.data.tiles.encoding import (
     ImageEncoder,
+    Loss,
     beyond_funpack,
     default_codec,
     default_sides,
     objection,
 )
 from fitsstream.data.tiles.geometry import Grid
+from fitsstream.data.tiles.quantizing import DITHERED, ZEROS_KEPT
 from fitsstream.hdu.fitting import image_axes
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.stage import Output, hdu_stage
@@ -52,6 +55,9 @@ _CODECS = {
     "none": "NOCOMPRESS",
 }
 
+Sides = Callable[[tuple[int, ...], str], Sequence[int]]
+"""A tile's first sides, for an image of these axes and this codec."""
+
 
 @checked
 def compress(
@@ -59,6 +65,7 @@ def compress(
     codec: str | None = None,
     tile: str | int | Sequence[int] | None = None,
     quantize: float | None = None,
+    keep_zeros: bool = False,
     hdu: HDUNames | None = None,
 ) -> Stage:
     """Compress images in tiles, as fpack does, but without loss unless asked.
@@ -74,6 +81,7 @@ def compress(
             left out take 1. The default is a row.
         quantize: Round floating-point pixels, with dithering, to steps of each tile's noise
             divided by this; fpack's default is 4. A negative number gives the step itself.
+        keep_zeros: With quantize, pixels that are exactly 0 stay so, as with fpack's -qz.
         hdu: The images to compress. The default is every image that is not compressed.
 
     Example:
@@ -90,7 +98,11 @@ def compress(
         raise UsageError(f"compress: {quantize} is no level; without quantize, nothing is lost")
     if quantize is not None and name == "NOCOMPRESS":
         raise UsageError("compress: without a codec, quantizing would lose detail and save nothing")
-    return _compress(name, sides, quantize, hdu=hdu) | _check_order()
+    if keep_zeros and quantize is None:
+        raise UsageError("compress: keeping zeros goes with quantize; without it, nothing is lost")
+    loss = Loss(quantize, ZEROS_KEPT if keep_zeros else DITHERED)
+    chosen = default_sides if sides is None else partial(_given_sides, sides)
+    return _compress(name, chosen, loss, hdu=hdu) | check_order()
 
 
 def decompress(*, hdu: HDUNames | None = None) -> Stage:
@@ -108,33 +120,40 @@ def decompress(*, hdu: HDUNames | None = None) -> Stage:
     return _decompress(() if hdu is None else parse_hdus(hdu))
 
 
-def _grid(axes: tuple[int, ...], codec: str, given: list[str] | None) -> Grid:
-    if given is None:
-        sides = default_sides(axes, codec)
-    else:
-        sides = [n if side == "*" else int(side) for side, n in zip(given, axes, strict=False)]
-    return Grid(axes, [*sides, *[1] * len(axes)][: len(axes)])
+def untiled_images() -> Stage:
+    return _decompress((), kinds=(Kind.IMAGE,))
+
+
+def _given_sides(given: list[str], axes: tuple[int, ...], codec: str) -> list[int]:
+    return [n if side == "*" else int(side) for side, n in zip(given, axes, strict=False)]
+
+
+def _grid(axes: tuple[int, ...], codec: str, sides: Sides) -> Grid:
+    return Grid(axes, [*sides(axes, codec), *[1] * len(axes)][: len(axes)])
 
 
 @builtin
 @hdu_stage
-async def _compress(
-    hdu: AsyncHDU, codec: str | None, sides: list[str] | None, level: float | None
-) -> Output:
+async def _compress(hdu: AsyncHDU, codec: str | None, sides: Sides, loss: Loss) -> Output:
     if hdu._input.from_tiles:
         used = ", ".join(codec_names(hdu._stored.header)).replace("RICE_ONE", "RICE_1")
         if hdu.kind is Kind.IMAGE and codec not in (None, used):
             hdu.warn("other-codec", f"the image stays in {used}; for {codec}, decompress it first")
         yield hdu
         return
+    async for each in hdu._input.own(in_tiles(hdu, codec, sides, loss)):
+        yield each
+
+
+async def in_tiles(hdu: AsyncHDU, codec: str | None, sides: Sides, loss: Loss) -> Output:
+    """What takes an image's place. A codec that cannot store it gives way to one that can."""
     axes, layout = await image_axes(hdu), hdu.layout
     if len(axes) > MOST_AXES or (layout.pcount, layout.gcount) != (0, 1):
         raise MisfitError(f"it needs at most {MOST_AXES} axes, PCOUNT = 0 and GCOUNT = 1")
-    level = level if layout.bitpix < 0 else None
-    image = hdu.header if level is None else changed(hdu.header)
-
-    default = default_codec(layout.bitpix, lossy=level is not None)
-    reason = codec and objection(codec, image, _grid(axes, codec, sides), lossy=level is not None)
+    loss = loss if layout.bitpix < 0 else loss._replace(level=None)
+    quantized = loss.level is not None
+    default = default_codec(layout.bitpix, quantized)
+    reason = codec and objection(codec, hdu.header, _grid(axes, codec, sides), quantized)
     if beyond := beyond_funpack(layout):
         limit = f"funpack and CFITSIO cannot unpack tiles of {beyond}"
         if reason or not codec:
@@ -146,12 +165,14 @@ async def _compress(
     if reason:
         hdu.warn("other-codec", f"{default} is used in place of {codec}: {reason}")
     codec = default if reason or not codec else codec
+    is_lossy = quantized or (loss.scale and codec == "HCOMPRESS_1")
+    image = changed(hdu.header) if is_lossy else hdu.header
     if has_stale_checksum(hdu.header):
         hdu.warn("stale-checksum", "CHECKSUM does not agree with the image's header and DATASUM")
     if clashing := ", ".join(clashing_keywords(image)):
         hdu.warn("reserved-keyword", f"{clashing} would describe the tiles, so became COMMENT")
     grid = _grid(axes, codec, sides)
-    encoder = ImageEncoder(image, grid, codec, level)
+    encoder = ImageEncoder(image, grid, codec, loss)
 
     if layout.xtension is None:
         primary = Header([*empty_primary().cards, ("CHECKSUM", ""), ("DATASUM", "0")])
@@ -164,7 +185,7 @@ async def _compress(
 
 @builtin
 @stage(headers_only=True)
-async def _check_order(events: EventStream) -> Events:
+async def check_order(events: EventStream) -> Events:
     """CFITSIO takes an extension that it does not know for more of the tiles before it."""
     after_tiles = False
     async for event in events:
@@ -182,14 +203,16 @@ async def _check_order(events: EventStream) -> Events:
 
 @builtin
 @stage
-async def _decompress(events: EventStream, terms: tuple[Term, ...]) -> Events:
+async def _decompress(
+    events: EventStream, terms: tuple[Term, ...], kinds: tuple[Kind, ...] = tuple(Kind)
+) -> Events:
     selection = Selection(terms)
     # An empty primary waits for the next header, which may be that of the array that it replaced.
     primary: HeaderEvent | None = None
     async with aclosing(Walk(events)) as walk:
         async for hdu in walk:
             head = hdu.head if isinstance(hdu, HDUInput) else None
-            chosen = head is not None and selection(head) and held_kind(head) is not None
+            chosen = head is not None and selection(head) and held_kind(head) in kinds
             if primary is not None and not (chosen and head and was_primary(head.header)):
                 yield primary
                 yield HDUEnd()

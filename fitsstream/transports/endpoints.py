@@ -22,6 +22,7 @@ from fitsstream.transports.base import ByteSink, ByteSource
 from fitsstream.transports.buffering import WriteBehind
 
 _SOCKETS, _HTTP = ("tcp", "tls", "unix"), ("http", "https")
+GZIPPED_STDOUT = "-.gz"
 
 
 class _Transport(Protocol):
@@ -99,8 +100,10 @@ def open_source(target: object, runtime: Runtime) -> AbstractAsyncContextManager
 async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncIterator[ByteSink]:
     """A sink that packs as the suffix of its name says, and writes behind where it can."""
     async with AsyncExitStack() as stack:
-        sink = await stack.enter_async_context(_plain_sink(target, runtime, overwrite))
-        wrapper = None if location(target) is None else packing.packing_for(sink.name)
+        plain = "-" if isinstance(target, str) and target == GZIPPED_STDOUT else target
+        sink = await stack.enter_async_context(_plain_sink(plain, runtime, overwrite))
+        name = sink.name if plain is target else GZIPPED_STDOUT
+        wrapper = None if location(target) is None else packing.packing_for(name)
         if wrapper:
             sink = await stack.enter_async_context(packing.packed(sink, wrapper, runtime))
         # With no loop, a plain write takes less than handing it to a thread.

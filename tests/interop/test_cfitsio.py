@@ -118,8 +118,6 @@ def test_an_exclamation_mark_overwrites(tmp_path):
     assert read_all(tmp_path / "out.fits")[1].shape == (2, 2)
     (tmp_path / "!out.fits").write_bytes(b"mine")
     assert cli("pipe", "given.fits", "!out.fits").returncode == 3
-    done = cli("pipe", "given.fits", "new.fits[compress]")
-    assert (done.returncode, b"compress stage" in done.stderr) == (2, True)
 
 
 def test_a_report_is_of_the_hdu_that_the_name_gives():

@@ -236,6 +236,36 @@ def test_steps_and_size_are_those_of_fpack(tmp_path):
     assert set(read_all(piped(data, compress(quantize=-0.25)))[1]["ZSCALE"]) == {0.25}
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("codec", ["RICE_1", "GZIP_2", "HCOMPRESS_1"])
+def test_zeros_are_kept_on_demand(dtype, codec, tmp_path):
+    if lacks(codec):
+        pytest.skip("imagecodecs lacks the codec")
+    pixels = sky((40, 120), dtype) - 99
+    pixels[:8, ::3], pixels[8:16, :70], pixels[16:24], pixels[25, 5:7] = 0, -0.0, 0, (np.nan, 0)
+    options = {"quantize": 4, "codec": codec, "tile": "*,8"}
+    packed, warnings = packed_with_warnings(image_file(pixels), keep_zeros=True, **options)
+    assert (headers_of(packed)[1]["ZQUANTIZ"], warnings) == ("SUBTRACTIVE_DITHER_2", [])
+    assert fitsverify(packed, tmp_path) == ([], [])
+    (ours,) = read_all(piped(packed, decompress(), strict=True))
+    assert_as_from_the_peers(ours, packed, tmp_path)
+    assert_same(np.isnan(ours), np.isnan(pixels))
+    assert_same(ours == 0, pixels == 0)
+    assert 0.5 < np.nanmax(abs(ours - pixels)) < 0.75  # half a step, of a quarter of the noise
+    assert read_all(piped(image_file(pixels), compress(**options), decompress()))[0][:8].all()
+
+
+def test_kept_zeros_take_no_more_room_than_with_fpack(tmp_path):
+    pixels = sky((40, 2000), "f4")
+    pixels[:, :300] = 0
+    data = image_file(pixels)
+    packed = piped(data, compress(quantize=4, keep_zeros=True)), fpack(data, tmp_path, "-qz 4")
+    ours, theirs = (headers_of(each)[1]["PCOUNT"] for each in packed)
+    assert ours == pytest.approx(theirs, rel=0.02)
+    with pytest.raises(fs.UsageError, match="goes with quantize"):
+        compress(keep_zeros=True)
+
+
 def test_tiles_that_cannot_be_quantized_are_kept_exactly():
     pixels = sky((6, 64), "f4")
     pixels[0], pixels[1], pixels[2, 3], pixels[3, 3] = np.nan, 1.5, np.inf, 1e30

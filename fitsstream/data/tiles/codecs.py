@@ -141,9 +141,10 @@ class Hcompress(Codec):
         self._encode, self._decode = _library("HCOMPRESS_1", "hcomp")
         self._smooth, self._thorough = int(smooth), thorough
 
-    def encode(self, values: Array) -> bytes:
+    def encode(self, values: Array, scale: int = 0) -> bytes:
+        """A `scale` above 1 loses detail. The code itself says which it has."""
         plane = values.astype(values.dtype.newbyteorder("=")).squeeze()
-        packed: bytes = self._encode(plane, 0, out=8 * plane.size + 1024)
+        packed: bytes = self._encode(plane, scale, out=8 * plane.size + 1024)
         return packed
 
     def decode(self, data: memoryview, shape: Sequence[int]) -> Array:

@@ -23,7 +23,7 @@ from fitsstream.keywords.tiles import MASK_COLUMNS, codec_parameters, is_quantiz
 
 # A tile is in the first of these that is not empty.
 CODED, GZIPPED, PLAIN = "COMPRESSED_DATA", "GZIP_COMPRESSED_DATA", "UNCOMPRESSED_DATA"
-_METHODS = ("", "NONE", "NO_DITHER", "SUBTRACTIVE_DITHER_1", "SUBTRACTIVE_DITHER_2")
+_METHODS = ("", "NONE", quantizing.UNDITHERED, quantizing.DITHERED, quantizing.ZEROS_KEPT)
 
 
 def cells(rows: Rows, column: Column) -> list[memoryview]:
@@ -206,7 +206,7 @@ class ImageDecoder:
         dithered = self._quantized and self._method.startswith("SUBTRACTIVE")
         offsets = quantizing.dither(self._seed, tile.number, tile.size) if dithered else None
         values = quantizing.restore(steps, scale, zero, offsets).astype(f"f{self._dtype.itemsize}")
-        if self._method == "SUBTRACTIVE_DITHER_2":
+        if self._method == quantizing.ZEROS_KEPT:
             values[steps == quantizing.EXACT_ZERO] = 0
         # The NaN that funpack writes has every bit set.
         values.view(f"i{values.itemsize}")[

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from fitsstream.core.card import Card
 from fitsstream.core.errors import StageError
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
-from fitsstream.core.lookup import number
+from fitsstream.core.lookup import integer, number
 from fitsstream.core.tform import ELEMENT_SIZES
 from fitsstream.data.batch import Rows
 from fitsstream.data.encode import finish_header
@@ -25,9 +26,22 @@ from fitsstream.data.tiles.decoding import CODED, GZIPPED, PLAIN
 from fitsstream.data.tiles.geometry import Grid
 from fitsstream.keywords.tiles import tiles_header
 
-_LONGEST_ROW = 1 << 20  # pixels in a tile that nobody chose
+LONGEST_ROW = 1 << 20  # pixels in a tile that nobody chose
 _NARROW_TILE = 1 << 12  # pixels in a tile of rows that are shorter than a Rice block
 _CFITSIO_AXES = 6
+_LARGEST_SCALE = 2**31 - 1
+
+
+class Loss(NamedTuple):
+    """What may be given up for a smaller file; by default, nothing."""
+
+    level: float | None = None
+    """For floats, the steps to which the noise is quantized; if negative, the size of one."""
+    method: str = quantizing.DITHERED
+    scale: float = 0
+    """For HCOMPRESS, the detail to drop, in units of the noise; if negative, in stored units."""
+    smooth: bool = False
+    """Whether a reader should smooth over what `scale` dropped."""
 
 
 def default_codec(bitpix: int, lossy: bool) -> str:
@@ -41,7 +55,7 @@ def default_sides(axes: Sequence[int], codec: str) -> list[int]:
         return [axes[0], next(fitting, 16)]
     if axes[0] < RICE_BLOCK:
         return [axes[0], _NARROW_TILE // axes[0]]
-    return [min(axes[0], _LONGEST_ROW)]
+    return [min(axes[0], LONGEST_ROW)]
 
 
 def beyond_funpack(layout: Layout) -> str:
@@ -73,16 +87,19 @@ def objection(codec: str, image: Header, grid: Grid, lossy: bool) -> str:
 
 
 class ImageEncoder:
-    """With a `level`, pixels are quantized. Any number of threads may call `encode`."""
+    """Any number of threads may call `encode`."""
 
-    def __init__(self, image: Header, grid: Grid, codec: str, level: float | None) -> None:
-        bitpix = Layout.of(image).bitpix
+    def __init__(self, image: Header, grid: Grid, codec: str, loss: Loss) -> None:
+        bitpix, level = Layout.of(image).bitpix, loss.level
         width = 4 if level else abs(bitpix) // 8
-        parameters = {
-            "RICE_1": {"BLOCKSIZE": RICE_BLOCK, "BYTEPIX": width},
-            "HCOMPRESS_1": {"SCALE": 0, "SMOOTH": 0},
-        }.get(codec, {})
-        self._codec, self._level = codec_named(codec, width, parameters), level
+        parameters: dict[str, float] = {}
+        if codec == "RICE_1":
+            parameters = {"BLOCKSIZE": RICE_BLOCK, "BYTEPIX": width}
+        elif codec == "HCOMPRESS_1":
+            parameters = {"SCALE": loss.scale, "SMOOTH": int(loss.smooth)}
+        self._codec = codec_named(codec, width, parameters, thorough=False)
+        self._loss, self._level = loss, level
+        self._marks = _marks(image, loss)
         # Images that will be stacked should not share their offsets, yet a run should repeat.
         self._seed = zlib.crc32(image.to_bytes()) % quantizing.SEEDS + 1
 
@@ -93,11 +110,10 @@ class ImageEncoder:
         forms = {CODED: "1PI" if codec == "PLIO_1" else "1PB"}
         if level:
             forms |= {GZIPPED: "1PB", "ZSCALE": "1D", "ZZERO": "1D"}
-            cards += [
-                Card("ZQUANTIZ", "SUBTRACTIVE_DITHER_1", f"lossy, at level {level:g}"),
-                Card("ZDITHER0", self._seed, "seed of the dithering"),
-                Card("ZBLANK", quantizing.NULL, "stands for NaN"),
-            ]
+            cards.append(Card("ZQUANTIZ", loss.method, f"lossy, at level {level:g}"))
+            if loss.method != quantizing.UNDITHERED:
+                cards.append(Card("ZDITHER0", self._seed, "seed of the dithering"))
+            cards.append(Card("ZBLANK", quantizing.NULL, "stands for NaN"))
         elif bitpix < 0:
             cards.append(Card("ZQUANTIZ", "NONE", "lossless"))
         if codec == "NOCOMPRESS":  # funpack looks for such tiles only here
@@ -140,13 +156,37 @@ class ImageEncoder:
         if self._screened:
             self._screen(tile)
         if self._level:
-            offsets = quantizing.dither(self._seed, number, tile.size)
+            method, offsets = self._loss.method, None
+            if method != quantizing.UNDITHERED:
+                offsets = quantizing.dither(self._seed, number, tile.size)
             with np.errstate(all="ignore"):
-                quantized = quantizing.quantize(tile, self._level, offsets)
+                keep_zeros = method == quantizing.ZEROS_KEPT
+                quantized = quantizing.quantize(tile, self._level, offsets, keep_zeros)
             if quantized is None:
                 return GZIPPED, Gzip().encode(tile), scale, zero
             tile, scale, zero = quantized
         try:
-            return self._column, self._codec.encode(tile), scale, zero
+            return self._column, self._blurred(tile) or self._codec.encode(tile), scale, zero
         except StageError as error:
             raise StageError(f"tile {number + 1}: {error.message}") from None
+
+    def _blurred(self, tile: Array) -> bytes | None:
+        """The tile in lossy HCOMPRESS, if that is wanted and neither makes nor spoils a mark."""
+        codec, scale = self._codec, self._loss.scale
+        if not (scale and isinstance(codec, Hcompress)) or np.isin(tile, self._marks).any():
+            return None
+        size = -scale if scale < 0 else scale * quantizing.noise(tile.astype(np.float64))
+        code = codec.encode(tile, int(min(size + 0.5, _LARGEST_SCALE)))
+        limits, values = np.iinfo(tile.dtype), codec.decode(memoryview(code), tile.shape)
+        if np.isin(values.clip(limits.min, limits.max), self._marks).any():
+            return None
+        # Near the ends of 32 bits, a value that overshoots comes back from the other end.
+        has_wrapped = (abs(values - tile.reshape(-1).astype(np.int64)) > limits.max).any()
+        return None if tile.itemsize == 4 and has_wrapped else code
+
+
+def _marks(image: Header, loss: Loss) -> list[int]:
+    """The stored values that stand for something else."""
+    if loss.level:
+        return [quantizing.NULL, quantizing.EXACT_ZERO]
+    return [] if (blank := integer(image, "BLANK")) is None else [blank]

@@ -13,6 +13,9 @@ from fitsstream.data.scaling import Array
 NULL = -2147483647
 EXACT_ZERO = -2147483646
 
+# The values of ZQUANTIZ.
+UNDITHERED, DITHERED, ZEROS_KEPT = "NO_DITHER", "SUBTRACTIVE_DITHER_1", "SUBTRACTIVE_DITHER_2"
+
 SEEDS = 10_000
 _LOWEST = NULL + 10  # the values below it are reserved
 _MOST_STEPS = 2**31 - 16
@@ -47,31 +50,36 @@ def restore(steps: Array, scale: float, zero: float, offsets: Array | None) -> A
     return values
 
 
-def quantize(tile: Array, level: float, offsets: Array) -> tuple[Array, float, float] | None:
+def quantize(
+    tile: Array, level: float, offsets: Array | None, keep_zeros: bool = False
+) -> tuple[Array, float, float] | None:
     """The integers, ZSCALE and ZZERO; None for a tile that is better stored as it is.
 
     A step is the noise divided by `level`, or for a negative level, its size.
     """
     values = tile.astype(np.float64)
     nulls = np.isnan(values)
-    known = values[~nulls] if nulls.any() else values
+    marked = nulls | (values == 0) if keep_zeros else nulls
+    known = values[~marked] if marked.any() else values
     if not known.size:
         return None
     low, high = float(known.min()), float(known.max())
-    scale = -level if level < 0 else _noise(known) / level
+    scale = -level if level < 0 else noise(known) / level
     # No noise to hide the loss in, an infinity, or too wide a range.
     if not (0 < scale < np.inf and (high - low) / scale < _MOST_STEPS):
         return None
-    # Rice codes differences, so the values of a tile with nulls are put next to the null.
+    # Rice codes differences, so the values of a tile with marks are put next to the marks.
     zero = low - (0 if known is values else _LOWEST * scale)
     if max(abs(low), abs(high), abs(zero)) + scale > float(np.finfo(tile.dtype).max):
         return None
-    steps = np.rint((values - zero) / scale + offsets.reshape(tile.shape) - 0.5)
+    steps = (values - zero) / scale
+    steps = np.rint(steps if offsets is None else steps + offsets.reshape(tile.shape) - 0.5)
+    steps[marked] = EXACT_ZERO
     steps[nulls] = NULL
     return steps.astype(np.int32), scale, zero
 
 
-def _noise(values: Array) -> float:
+def noise(values: Array) -> float:
     """The least of three estimates from median differences, which stars and slopes hardly move.
 
     They are those of fpack. Each factor turns a median into the deviation of Gaussian noise.
