@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from fitsstream.data.scaling import Array
-from fitsstream.expr.operators import OPERATORS, choose, flattened, unsigned_too
-from fitsstream.expr.values import NUMBER, Value, aligned, either, elementwise, made, require
-
-_TEXT = ("text",)
+from fitsstream.expr import reductions, special, text, vectors
+from fitsstream.expr.operators import OPERATORS, choose, unsigned_too
+from fitsstream.expr.values import Value, aligned, either, elementwise, made
 
 
 def _real(function: Callable[..., Any]) -> Callable[..., Value]:
@@ -34,7 +33,8 @@ def _angsep(*degrees: Array) -> Any:
 
 def _rotated(inside: Callable[[Array, Array, Array, Array], Any]) -> Callable[..., Value]:
     def test(x0: Array, y0: Array, a: Array, b: Array, degrees: Array, x: Array, y: Array) -> Any:
-        cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+        angle = degrees / 180 * np.pi  # rounded as in CFITSIO, which decides points on an edge
+        cos, sin = np.cos(angle), np.sin(angle)
         return inside((x - x0) * cos + (y - y0) * sin, (y - y0) * cos - (x - x0) * sin, a, b)
 
     return _real(test)
@@ -58,74 +58,17 @@ def _setnull(marker: Value, value: Value) -> Value:
     return made(data, either(value.nulls, equal.data), equal.offsets)
 
 
-def _strstr(text: Value, wanted: Value) -> Value:
-    found = elementwise(lambda a, b: np.strings.find(a, b) + 1, _TEXT)(text, wanted)
-    return _setnull(Value.of(0), found)
-
-
-def _per_row(reduce: Callable[[Array, Array, Array], tuple[Array, Array | None]]) -> Any:
-    """Lift a reduction of each row's non-null values, given flat with their rows' counts."""
-
-    def apply(vector: Value) -> Value:
-        require(vector, (*NUMBER, "logical"))
-        flat, offsets = flattened(vector)
-        data, lengths = flat.data, np.diff(offsets)
-        counts = lengths
-        if (missing := flat.missing) is not None and missing.any():
-            data, counts = data[~missing], _reduced(np.add, (~missing).astype(np.int64), lengths)
-        result, nulls = reduce(
-            data.astype(np.int64) if flat.kind == "logical" else data, counts, lengths
-        )
-        if flat.nulls is None and vector.offsets is None and flat.kind != "real":
-            nulls = nulls if nulls is not None and 0 in vector.data.shape[1:] else None
-        value = made(result, nulls)
-        return value if vector.data.ndim else made(result[0], None if nulls is None else nulls[0])
-
-    return apply
-
-
-def _reduced(ufunc: np.ufunc, data: Array, counts: Array) -> Array:
-    result, filled = np.zeros(len(counts), data.dtype), counts > 0
-    result[filled] = ufunc.reduceat(data, (np.cumsum(counts) - counts)[filled])
-    return result
-
-
-def _average(data: Array, counts: Array) -> Array:
-    means: Array = _reduced(np.add, data.astype(np.float64), counts) / counts
-    return means
-
-
-def _stddev(data: Array, counts: Array, lengths: Array) -> tuple[Array, None]:
-    squares = _reduced(np.add, (data - np.repeat(_average(data, counts), counts)) ** 2, counts)
-    return np.sqrt(squares / np.maximum(counts - 1, 1)), None
-
-
-def _median(data: Array, counts: Array, lengths: Array) -> tuple[Array, Array]:
-    """Of an even number of values, CFITSIO takes the lower middle one."""
-    order = np.lexsort((data, np.repeat(np.arange(len(counts)), counts)))
-    result, filled = np.zeros(len(counts), data.dtype), counts > 0
-    result[filled] = data[order[(np.cumsum(counts) - counts + (counts - 1) // 2)[filled]]]
-    return result, counts == 0
-
-
 def _extreme(ufunc: np.ufunc) -> Callable[..., Value]:
     """Of one vector, or of two values; either way nulls are passed over."""
-    of_vector = _per_row(lambda data, counts, _: (_reduced(ufunc, data, counts), counts == 0))
+    of_vector = reductions.extreme(ufunc)
 
     def apply(first: Value, second: Value | None = None) -> Value:
         if second is None:
-            result: Value = of_vector(first)
-            return result
+            return of_vector(first)
         pair = elementwise(lambda a, b: ufunc(*unsigned_too(a, b)))
         return pair(_defnull(first, second), _defnull(second, first))
 
     return apply
-
-
-def _nelem(value: Value) -> Value:
-    if value.offsets is not None:
-        return Value(np.diff(value.offsets))
-    return Value.of(int(np.prod(value.data.shape[1:])))
 
 
 _ONE_REAL = "sin cos tan sinh cosh tanh arcsin arccos arctan exp sqrt floor ceil"
@@ -139,6 +82,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], tuple[int, ...]]] = {
     "log": (_logarithm(np.log), (1,)),
     "log10": (_logarithm(np.log10), (1,)),
     "round": (_real(lambda x: np.floor(x + 0.5)), (1,)),
+    "erf": (_real(special.erf), (1,)),
+    "erfc": (_real(special.erfc), (1,)),
+    "gamma": (_real(special.gamma), (1,)),
     "abs": (elementwise(np.abs), (1,)),
     "near": (_real(lambda a, b, tolerance: np.abs(a - b) < tolerance), (3,)),
     "angsep": (_real(_angsep), (4,)),
@@ -148,16 +94,19 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], tuple[int, ...]]] = {
     "isnull": (_isnull, (1,)),
     "defnull": (_defnull, (2,)),
     "setnull": (_setnull, (2,)),
-    "strstr": (_strstr, (2,)),
+    "strstr": (text.strstr, (2,)),
+    "strmid": (text.strmid, (3,)),
     "min": (_extreme(np.minimum), (1, 2)),
     "max": (_extreme(np.maximum), (1, 2)),
-    "sum": (
-        _per_row(lambda data, n, all_: (_reduced(np.add, data, n), (n == 0) & (all_ > 0))),
-        (1,),
-    ),
-    "average": (_per_row(lambda data, counts, _: (_average(data, counts), None)), (1,)),
-    "stddev": (_per_row(_stddev), (1,)),
-    "median": (_per_row(_median), (1,)),
-    "nvalid": (_per_row(lambda data, counts, _: (counts, None)), (1,)),
-    "nelem": (_nelem, (1,)),
+    "sum": (reductions.total, (1,)),
+    "average": (reductions.average, (1,)),
+    "stddev": (reductions.stddev, (1,)),
+    "median": (reductions.median, (1,)),
+    "nvalid": (reductions.nvalid, (1,)),
+    "nelem": (vectors.nelem, (1,)),
+    "naxis": (vectors.naxis, (1,)),
+    "naxes": (vectors.naxes, (2,)),
+    "elementnum": (vectors.elementnum, (1,)),
+    "axiselem": (vectors.axiselem, (2,)),
+    "array": (vectors.filled, (2,)),
 }

@@ -30,9 +30,9 @@ _STANDARD = r"(?i)(?:DATE|TIME|MJD|OBSGEO)-[A-Z]+"
 class _Bound(Program):
     def __init__(self, expression: Expression, values: Mapping[str, Value]) -> None:
         self._values = values
-        super().__init__(expression, Header(), None)
+        super().__init__(expression, Header(), ())
 
-    def _special(self, name: str) -> Callable[[Any], Value] | None:
+    def _special(self, name: str) -> Value | Callable[[Any], Value] | None:
         return super()._special(name) or self._variable(name, [])
 
     def _variable(self, name: str, later: list[Operation]) -> Callable[[Any], Value] | None:
@@ -83,6 +83,8 @@ class HeaderTest:
             except StageError as error:
                 failure = failure or error
                 continue
+            if result.data.ndim:
+                raise StageError("the expression must give one value from the keywords alone")
             if result.kind == "logical":
                 return result, values
             failure = failure or StageError(f"the expression is {result.kind}, not true or false")

@@ -11,34 +11,34 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from fitsstream.core.errors import FitsError, LimitError, UsageError
+from fitsstream.core.limits import DEFAULT_LIMITS, Limits
 
 E = TypeVar("E", bound=FitsError)
 
-_WORDS = "eq|ne|lt|le|gt|ge|and|or|not"
+_WORDS = "eq|ne|lt|le|gt|ge|and|or|not|xor"
 _TOKEN = re.compile(
     rf"""(?P<skip>\s+|//[^\n]*)
     |(?P<number>0x[0-9a-f]+|0o[0-7]+|0b[01]+
         |(?:\d+(?:\.(?!(?:{_WORDS})\.)\d*)?|\.\d+)(?:[ed][+-]?\d+)?)
     |(?P<text>'[^']*'|"[^"]*")
-    |(?P<symbol>\.(?:{_WORDS})\.|(?:and|or|not)\b|\(\s*(?:int|float|double)\s*\)
-        |\*\*|\^\^|&&|\|\||<<|>>|[=!<>]=|=[<>]|[-+*/%^&|!~<>=?:,()\[\]])
+    |(?P<symbol>\.(?:{_WORDS})\.|(?:{_WORDS})\.(?!(?:{_WORDS})\.)|(?:and|or|not)\b
+        |\(\s*(?:int|float|double)\s*\)
+        |\*\*|\^\^|&&|\|\||<<|>>|[=!<>]=|=[<>]|[-+*/%^&|!~<>=?:,()\[\]{{}}])
     |(?P<keyword>\#(?:\w+|\$[^$]+\$))
     |(?P<name>[a-z_]\w*|\$[^$]+\$)""",
     re.VERBOSE | re.IGNORECASE | re.ASCII,
 )
 _SPELLINGS = {
-    ".eq.": "==",
-    ".ne.": "!=",
-    ".lt.": "<",
-    ".le.": "<=",
-    ".gt.": ">",
-    ".ge.": ">=",
-    ".and.": "&&",
+    "eq": "==",
+    "ne": "!=",
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
     "and": "&&",
-    ".or.": "||",
     "or": "||",
-    ".not.": "!",
     "not": "!",
+    "xor": "^^",
     "=<": "<=",
     "=>": ">=",
     "^": "**",
@@ -55,6 +55,9 @@ OUTSIDE = {
     "regfilter": (1, 3, 4),
 }
 _PREFIXES = {"-": "negate", "+": "plus", "~": "invert", "(int)": "int", "(float)": "float"}
+# `!` takes only the next value if that has the right type, as in `!FLAGS == b10`, and otherwise the
+# whole comparison, as in `!X > 0`. So it is listed twice, first as one of these with their types.
+EARLY_NOT = {"!bits": ("bits",), "!either": ("bits", "logical")}
 
 
 class Operation(NamedTuple):
@@ -72,6 +75,9 @@ class Expression(NamedTuple):
     operations: tuple[Operation, ...]
     cautions: tuple[str, ...]
     """Places where the grouping is CFITSIO's, and may not be what the writer meant."""
+    warn: Callable[[str, str], object] | None = None
+    """Told, with a code, if CFITSIO would get another answer from the data."""
+    limits: Limits = DEFAULT_LIMITS
 
 
 def pointing(error: E, text: str, at: int) -> E:
@@ -92,12 +98,10 @@ def _tokens(text: str) -> Iterator[Operation]:
             what = f"unexpected character {text[at]!r}"
             if text[at] in "'\"$":
                 what = f"this {text[at]} is never closed"
-            elif text[at] == "{":
-                what = "row offsets and vector constants in braces are not supported"
             raise pointing(UsageError(what), text, at)
         kind, spelled = str(match.lastgroup), match[0]
         if kind == "symbol":
-            spelled = "".join(spelled.lower().split())
+            spelled = "".join(spelled.lower().split()).strip(".")
             spelled = _SPELLINGS.get(spelled, spelled)
         if kind != "skip":
             yield Operation(kind, spelled, at)
@@ -136,13 +140,16 @@ class _Parser:
         if self._tokens[-1].kind != "end":
             raise self._fail("an operator")
 
-    def _expression(self, floor: int, depth: int) -> None:
-        """An operand, and the operators after it that bind more tightly than `floor`."""
+    def _expression(self, floor: int, depth: int) -> tuple[int, str]:
+        """An operand, and the operators after it that bind more tightly than `floor`.
+
+        Returns where the operations of its first value end, and the token that followed that.
+        """
         if depth > self._most:
             error = LimitError(f"the expression is nested beyond the limit of {self._most} levels")
             raise pointing(error, self._text, self._tokens[-1].at)
         last = self._tokens[-1].text
-        self._operand(depth)
+        first = self._operand(floor, depth) or (len(self.operations), self._tokens[-1].text)
         while (token := self._tokens[-1]).kind == "symbol" and _POWER.get(token.text, 0) > floor:
             symbol, power = self._tokens.pop().text, _POWER[token.text]
             self._caution(last if self.operations[-1].kind == "call" else "", symbol)
@@ -160,6 +167,7 @@ class _Parser:
             else:
                 self._expression(power - (symbol == "**"), depth + (symbol == "**"))
             self._call(symbol, token, 3 if symbol in "?=" else 2)
+        return first
 
     def _caution(self, last: str, symbol: str) -> None:
         if (last, symbol) == ("-", "**"):
@@ -167,16 +175,30 @@ class _Parser:
         elif last in ("+ ", "- ") and symbol == "%":
             self.cautions.append("a+b%c is (a+b)%c, as in CFITSIO; add brackets to be sure")
 
-    def _operand(self, depth: int) -> None:
+    def _negation(self, floor: int, depth: int) -> tuple[int, str] | None:
+        token = self._tokens.pop()
+        end, following = self._expression(_NOT if floor <= _POWER["=="] else _TIGHTEST, depth + 1)
+        is_whole = end == len(self.operations)
+        if not is_whole:
+            early = "!bits" if following in ("&", "|", "^^") else "!either"
+            self.operations.insert(end, Operation("call", early, token.at, 1))
+        self._call("!", token, 1)
+        return None if is_whole else (end + 1, following)
+
+    def _operand(self, floor: int, depth: int) -> tuple[int, str] | None:
         token = self._tokens[-1]
-        if token.kind == "symbol" and (token.text in _PREFIXES or token.text == "!"):
+        if token[:2] == ("symbol", "!"):
+            return self._negation(floor, depth)
+        if token.kind == "symbol" and token.text in _PREFIXES:
             self._tokens.pop()
-            self._expression(_NOT if token.text == "!" else _TIGHTEST, depth + 1)
-            self._call(_PREFIXES.get(token.text, "!"), token, 1)
-            return
+            self._expression(_TIGHTEST, depth + 1)
+            self._call(_PREFIXES[token.text], token, 1)
+            return None
         if self._accept("("):
             self._expression(0, depth + 1)
             self._expect(")")
+        elif self._accept("{"):
+            self._call("vector", token, self._list("}", depth))
         elif token.kind in ("symbol", "end"):
             raise self._fail("a value")
         elif self._tokens.pop().kind == "name" and self._accept("("):
@@ -184,8 +206,16 @@ class _Parser:
             self._call(f"{token.text.lower()}()", token, count)
         else:
             self.operations.append(token)
+            if token.kind == "name" and (brace := self._tokens[-1]) and self._accept("{"):
+                self._expression(0, depth + 1)
+                self._expect("}")
+                self._call("offset", brace, 2)
         while (bracket := self._tokens[-1]) and self._accept("["):
             self._call("[]", bracket, 1 + self._list("]", depth))
+        if self._tokens[-1][:2] == ("symbol", "{"):
+            message = "a row offset comes straight after a column's name, as in V{-1}[2]"
+            raise pointing(UsageError(message), self._text, self._tokens[-1].at)
+        return None
 
     def _list(self, closing: str, depth: int) -> int:
         count = 0

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,13 @@ from fitsstream.data.scaling import Array, split_nulls, with_nulls
 _KINDS = {"b": "logical", "i": "integer", "u": "integer", "f": "real", "U": "text", "T": "text"}
 NUMBER = ("integer", "real")
 ANY = (*NUMBER, "logical", "text")
+
+
+class Rival(NamedTuple):
+    """What CFITSIO has in the place of a value, and why."""
+
+    value: Value
+    reasons: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
@@ -35,6 +42,11 @@ class Value:
     """A cell's TDIM in C order, where `data` does not show it: in the heap, or with one element."""
     width: int = 0
     """For strings of varying length in a field of fixed width, the most that one should have."""
+    bits: str = ""
+    """For a bit field, a character for each of its last bits: a mask's 0, 1 or x, or a dot."""
+    trimmed: bool = False
+    """Whether text is known not to end in blanks."""
+    rival: Rival | None = None
 
     @classmethod
     def of(cls, given: Any) -> Value:
@@ -46,8 +58,8 @@ class Value:
         if data.dtype.kind not in _KINDS:
             raise StageError("complex values cannot be used in an expression")
         if data.dtype.kind == "f":
-            data = data.astype(np.float64, copy=False)
-        elif data.dtype.kind in "iu" and data.dtype != np.uint64:
+            return made(data.astype(np.float64, copy=False), nulls)
+        if data.dtype.kind in "iu" and data.dtype != np.uint64:
             data = data.astype(np.int64, copy=False)
         return cls(data, nulls)
 
@@ -61,9 +73,23 @@ class Value:
 
     @property
     def missing(self) -> Array | None:
-        if self.data.dtype.kind != "f":
+        if self.nulls is not None or self.data.dtype.kind != "f":
             return self.nulls
         return None if self.data.ndim == 0 and not math.isnan(self.data) else np.isnan(self.data)
+
+    @property
+    def cell(self) -> tuple[int, ...]:
+        return self.axes or self.data.shape[1:]
+
+    def reshaped(self, change: Callable[[Array], Array]) -> Value:
+        """With the same change to its data, its nulls, and those of its rival."""
+        nulls = None if self.nulls is None else change(self.nulls)
+        rival = self.rival and self.rival._replace(value=self.rival.value.reshaped(change))
+        return replace(self, data=change(self.data), nulls=nulls, rival=rival)
+
+    def repeated(self, count: int) -> Value:
+        """A constant, or a vector in one row, for each of `count` rows."""
+        return self.reshaped(lambda array: np.broadcast_to(array, (count, *array.shape[1:])))
 
     def as_column(self, count: int) -> Array | Ragged:
         """The values as a batch would hold them, a constant repeated `count` times."""
@@ -95,6 +121,13 @@ def require(value: Value, kinds: tuple[str, ...]) -> None:
     if value.kind not in kinds:
         wanted = "a number" if kinds == NUMBER else " or ".join(kinds)
         raise StageError(f"expected {wanted}, found {value.kind}")
+
+
+def counted(value: Value) -> Value:
+    """With true and false as 1 and 0."""
+    if value.kind != "logical":
+        return value
+    return Value(value.data.astype(np.int64), value.nulls, value.offsets)
 
 
 def aligned(*values: Value) -> tuple[Value, ...]:

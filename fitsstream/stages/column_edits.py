@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import AsyncGenerator, Collection, Iterable
 from functools import reduce
 from operator import or_
 
@@ -33,7 +33,7 @@ from fitsstream.keywords.columns import ColumnsChanged
 from fitsstream.keywords.selector import HDUNames, wildcard_match
 from fitsstream.keywords.table import made_true
 from fitsstream.stages.arguments import listed, with_good_times
-from fitsstream.stages.expressions import caution, expression_text, parsed
+from fitsstream.stages.expressions import caution, evaluated, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
 
@@ -153,17 +153,21 @@ def choose_columns(schema: Schema, items: list[str]) -> list[tuple[Column, str]]
     return chosen
 
 
-def _rebuilt(
-    hdu: AsyncHDU,
-    header: Header,
-    build: Callable[[Rows], Rows],
-    arrays: Collection[int] | None = None,
-    decoding: bool = True,
-) -> Table:
+async def _arriving(
+    hdu: AsyncHDU, width: int, arrays: Collection[int] | None = None, decoding: bool = True
+) -> AsyncGenerator[Rows, None]:
+    """The rows, in runs that are small enough to be rebuilt with `width` bytes each."""
     source = hdu._input
-    source.require_room(width := header["NAXIS1"], "a row of the result")
-    arriving = source.own(read_rows(source, table_schema(hdu), arrays=arrays, decoding=decoding))
-    batches = (Batch(build(part)) async for rows in arriving for part in rows.parts(width))
+    async for rows in source.own(
+        read_rows(source, table_schema(hdu), arrays=arrays, decoding=decoding)
+    ):
+        for part in rows.parts(width):
+            yield part
+
+
+def _rebuilt(hdu: AsyncHDU, header: Header, built: AsyncGenerator[Rows, None]) -> Table:
+    hdu._input.require_room(header["NAXIS1"], "a row of the result")
+    batches = (Batch(rows) async for rows in hdu._input.own(built))
     return Table(batches, header=header, rows=known_rows(hdu))
 
 
@@ -178,7 +182,8 @@ async def _columns(hdu: AsyncHDU, items: list[str]) -> Output:
         if name != column.name:
             set_column_cards(header, n, {"TTYPE": name})
     build = Rearrangement(finish_header(header, len(chosen)), [column for column, _ in chosen])
-    yield _rebuilt(hdu, header, build, numbers, decoding=False)
+    arriving = hdu._input.own(_arriving(hdu, header["NAXIS1"], numbers, decoding=False))
+    yield _rebuilt(hdu, header, (build(rows) async for rows in arriving))
 
 
 @builtin
@@ -199,6 +204,8 @@ async def _compute(
     change = ColumnsChanged(numbers if replaced else [*numbers, None], {n: name}, replaced={n})
     header = made_true(hdu.header, change, hdu.warn)
     write = describe_ascii if old.kind is Kind.TABLE else describe
+    if program.sample.bits and program.sample.is_vector:
+        tform = tform or "X"
     write(header, n, name, program.sample.as_column(0), tform)
     set_column_cards(header, n, {"TUNIT": unit})
     if program.sample.offsets is not None and (axes := program.sample.axes):
@@ -206,8 +213,11 @@ async def _compute(
     schema = finish_header(header, len(kept) + 1)
     rearrange = Rearrangement(schema, [*kept[: n - 1], None, *kept[n - 1 :]])
 
-    def build(rows: Rows) -> Rows:
-        built = rearrange(rows, program.values(Batch(rows, decoding)))
-        return built.compacted() if replaced and replaced.in_heap else built
+    async def built() -> AsyncGenerator[Rows, None]:
+        own = hdu._input.own
+        batches = own(Batch(rows, decoding) async for rows in own(_arriving(hdu, schema.width)))
+        async for batch, (value,) in own(evaluated([program], batches)):
+            rows = rearrange(batch._rows, value.as_column(len(batch)))
+            yield rows.compacted() if replaced and replaced.in_heap else rows
 
-    yield _rebuilt(hdu, header, build)
+    yield _rebuilt(hdu, header, built())

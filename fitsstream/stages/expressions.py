@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
-from contextlib import suppress
+from contextlib import aclosing, suppress
 
 from fitsstream.core.errors import LimitError
 from fitsstream.core.limits import Limits
@@ -16,6 +16,7 @@ from fitsstream.expr.syntax import OUTSIDE, Expression, parse
 from fitsstream.expr.values import Value
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.stages.arguments import read_later, require_text
+from fitsstream.stages.window import BATCHES, PIXELS, with_neighbours
 from fitsstream.stream.stage import Late
 from fitsstream.transports.text import read_text
 
@@ -38,7 +39,8 @@ def _checked(text: str) -> str:
 
 async def parsed(text: str, hdu: AsyncHDU) -> Expression:
     """The expression, once the header has any counts that it mentions."""
-    expression = parse(text, hdu._input.limits.expression)
+    limits = hdu._input.limits
+    expression = parse(text, limits.expression)._replace(warn=hdu.warn, limits=limits)
     check_calls(expression)
     if any(re.search("(?i)NAXIS2|[PG]COUNT", each.text) for each in expression.operations):
         await hdu._input.settle()
@@ -52,17 +54,25 @@ async def parsed(text: str, hdu: AsyncHDU) -> Expression:
 async def evaluated(
     programs: Sequence[RowProgram], batches: AsyncIterator[Batch]
 ) -> AsyncGenerator[tuple[Batch, list[Value]], None]:
-    """Each batch of a table, in order, with what the programs give for it."""
-    async for batch in batches:
-        yield batch, [program(batch) for program in programs]
+    """The rows of a table, in order, with what the programs give for them.
+
+    A batch waits for the rows that its offsets reach, and is cut up if its values would be large.
+    """
+    async with aclosing(with_neighbours(batches, BATCHES, programs)) as pieces:
+        async for batch, neighbours in pieces:
+            yield batch, [program(batch, neighbours) for program in programs]
 
 
 async def evaluated_pixels(
     program: PixelProgram, slabs: AsyncIterator[Slab]
 ) -> AsyncGenerator[Array, None]:
     """What the program gives for an image: flat runs of pixels, masked or NaN where null."""
-    async for slab in slabs:
-        yield program.values(slab.data.reshape(-1))
+    async with (
+        aclosing(slab.data.reshape(-1) async for slab in slabs) as runs,
+        aclosing(with_neighbours(runs, PIXELS, [program])) as pieces,
+    ):
+        async for pixels, neighbours in pieces:
+            yield program.values(pixels, neighbours)
 
 
 def caution(expression: Expression, hdu: AsyncHDU) -> None:

@@ -107,6 +107,8 @@ def _accompanies(hdu: GivenHDU, roles: Container[Role]) -> bool:
 
 def linear_form(expression: Expression, program: PixelProgram) -> tuple[float, float] | None:
     """The factor and offset of an expression that is linear in X."""
+    if not program.is_pointwise:
+        return None
     degrees: list[int] = []  # 2 stands for anything that is not linear
     for kind, text, _, arity, _ in expression.operations:
         if kind != "call":
@@ -120,7 +122,7 @@ def linear_form(expression: Expression, program: PixelProgram) -> tuple[float, f
     if degrees != [1]:
         return None
     far = 2.0**40  # so that an offset costs the factor no digits
-    offset, other = as_doubles(np.asanyarray(program(np.array([0, far])).as_column(2))).tolist()
+    offset, other = as_doubles(program.values(np.array([0, far]))).tolist()
     factor = float(f"{(other - offset) / far:.14g}")
     return (factor, offset) if factor and math.isfinite(factor) else None
 
@@ -156,6 +158,8 @@ async def _pixels(hdu: GivenHDU, text: str) -> Output:
     sample = program.sample
     if sample.kind == "text":
         raise StageError("pixels: the expression is text, not a number")
+    if sample.is_vector:
+        raise StageError("pixels: the expression is a vector; reduce it, as in median({X{-1}, X})")
     dtype = old.dtype if sample.kind == "real" and old.dtype == np.float32 else sample.data.dtype
     values = hdu._input.own(evaluated_pixels(program, hdu.batches()))
     stored = Scaling.for_type(dtype, sample.nulls is not None)

@@ -13,7 +13,7 @@ from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import TABULAR, Schema
-from fitsstream.expr.program import RowProgram
+from fitsstream.expr.program import RowProgram, true_rows
 from fitsstream.hdu.arrays import Table
 from fitsstream.hdu.fitting import known_rows, table_schema
 from fitsstream.hdu.stage import Output, hdu_stage
@@ -21,7 +21,7 @@ from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.selector import HDUNames, parse_hdus
 from fitsstream.stages.arguments import read_later, with_good_times
-from fitsstream.stages.expressions import caution, expression_text, parsed
+from fitsstream.stages.expressions import caution, evaluated, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
 
 
@@ -85,16 +85,19 @@ def _filtered(
 async def _where(hdu: AsyncHDU, text: str) -> Output:
     schema = table_schema(hdu, TABULAR)
     expression = await parsed(text, hdu)
-    program, decoding = RowProgram(expression, hdu.header, schema), Decoding(warn=hdu.warn)
+    program = RowProgram(expression, hdu.header, schema, is_filter=True)
     if program.sample.kind != "logical":
         raise StageError(f"where: the expression is {program.sample.kind}, not true or false")
     if program.sample.is_vector:
         raise StageError("where: the expression is a vector; reduce it, as in sum(V > 0) > 0")
     caution(expression, hdu)
-    if program.arrays:
-        kept = (batch[program.positions(batch)] async for batch in hdu.batches())
+    # A byte of bits makes 64 when they are counted; only an expression's own arrays make more.
+    if program.arrays or program.offsets or program.widest > 64 * max(1, schema.width):
+        tested = hdu._input.own(evaluated([program], hdu.batches()))
+        kept = (batch[true_rows(test, len(batch))] async for batch, (test,) in tested)
         yield Table(kept, header=hdu.header)
     else:
+        decoding = Decoding(warn=hdu.warn)
         yield _filtered(hdu, schema, lambda rows: program.positions(Batch(rows, decoding)))
 
 

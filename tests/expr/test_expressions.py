@@ -138,7 +138,22 @@ def test_beyond_cfitsio(expression, expected):
         ("K = 1", "equality is ==", 2),
         ("K > 'a", "this ' is never closed", 4),
         ("K @ 1", "unexpected character '@'", 2),
-        ("K{-1} > 0", "row offsets", 1),
+        ("K{K} > 0", "a row offset must be a constant", 1),
+        ("K{1.5} > 0", "a row offset must be one integer", 1),
+        ("NAXIS{1} > 0", "only a column", 5),
+        ("PAIR[1]{1} > 0", "straight after a column's name", 7),
+        ("K == b1", "a bit mask goes with a column of bits", 2),
+        ("sum({K, 'a'}) > 0", "cannot mix text", 4),
+        ("sum({K, P}) > 0", "varying length", 4),
+        ("sum(array(K, K)) > 0", "must be a constant", 4),
+        ("sum(array(K, {2, 0})) > 0", "a length of 1 or more", 4),
+        ("sum(array(PAIR, 2)) > 0", "a single value", 4),
+        ("naxes(PAIR, K) > 0", "the number of an axis is a constant", 0),
+        ("strmid('abc', -1, 2) == 'a'", "position in strmid is -1", 0),
+        ("strmid('abc', 1, 0) == 'a'", "length in strmid is 0", 0),
+        ("accum('a') > 0", "found text", 0),
+        ("K ** 2 > 0", "passes 64 bits", 2),
+        ("K * K > 0", "passes 64 bits", 2),
         ("sqr(K) > 1", "no function sqr; did you mean sqrt?", 0),
         ("near(K, 1)", "near takes 3 arguments", 0),
         ("K == 'a'", "integer and text do not go together", 2),
@@ -169,8 +184,8 @@ def test_grouping_that_surprises_is_pointed_out():
     def codes(expression):
         return [each.code for each in (fs.read(SMALL) | where(expression)).run(len).warnings]
 
-    assert codes("exp(-K**2) > 0") == codes("1 + K % 2 > 0") == ["precedence"]
-    assert codes("-(K**2) + (-K)**2 > K % 2 + 1") == []
+    assert codes("exp(-ENERGY**2) > 0") == codes("1 + ENERGY % 2 > 0") == ["precedence"]
+    assert codes("-(ENERGY**2) + (-ENERGY)**2 > ENERGY % 2 + 1") == []
 
 
 def test_the_nesting_limit():
