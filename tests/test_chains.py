@@ -28,6 +28,7 @@ LINKS = {
     "where": ["ENERGY>200", "sum(WAVE)>50", "TIME>3", "#ROW%3!=0", "TIME<0"],
     "rows": ["2:400:2", "5:"],
     "gti": ["{intervals}"],
+    "region": ["--columns TIME,ENERGY {ellipse}"],
     "columns": ["-NAME,NAME=TIME", "-WAVE", "TIME,ENERGY,GRADE"],
     "compute": ["--unit s TIME=ENERGY/20", "HALF=TIME/2"],
     "concat": [""],
@@ -68,8 +69,10 @@ def links(tmp_path_factory):
     """The words of each link, by the name of its stage."""
     intervals = tmp_path_factory.mktemp("chains") / "gti.fits"
     intervals.write_bytes(saved(table_hdu("GTI", START=("D", [1, 20]), STOP=("D", [12, 45]))))
+    files = {"intervals": intervals, "ellipse": intervals.with_name("ellipse.reg")}
+    files["ellipse"].write_text("ellipse(20,500,25,400)")
     return {
-        name: [(name, *(word.format(intervals=intervals) for word in way.split())) for way in ways]
+        name: [(name, *(word.format(**files) for word in way.split())) for way in ways]
         for name, ways in LINKS.items()
     }
 

@@ -51,6 +51,7 @@ IMAGE = saved(fits.PrimaryHDU(np.arange(4000, dtype="i2").reshape(50, 80)), chec
 TABLE = saved(events(100))
 TEXT = saved(fits.TableHDU.from_columns([fits.Column("A", "I12", array=np.arange(400))]))
 GTI = saved(table_hdu("GTI", START=("D", [1]), STOP=("D", [40])))
+REGION = saved(table_hdu("REGION", X=("D", [1]), Y=("D", [1]), SHAPE=("5A", ["FIELD"])))
 BIG = big_file(2)  # more than one chunk
 
 
@@ -73,6 +74,7 @@ STAGES = {
     "where": [(TABLE, ["ENERGY > 100"])],
     "rows": [(TABLE, ["2:"])],
     "gti": [(TABLE, [GTI])],
+    "region": [(TABLE, [REGION], "columns")],
     "columns": [(TABLE, ["-NAME"])],
     "compute": [(TABLE, ["A=TIME*2"])],
     "concat": [(TABLE * 2, [])],
@@ -90,7 +92,7 @@ STAGES = {
     "repair": [(TABLE, [])],
     "tap": [(TABLE, [id])],
 }
-OPTIONS = {"promote": True, "seconds": 1000.0, "step": 1.0}
+OPTIONS = {"promote": True, "seconds": 1000.0, "step": 1.0, "columns": "TIME,ENERGY"}
 
 
 @pytest.mark.parametrize("name", stages.__all__)

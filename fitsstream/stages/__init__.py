@@ -19,6 +19,7 @@ _HOMES = {
     "where": "row_filters",
     "rows": "row_filters",
     "gti": "row_filters",
+    "region": "row_filters",
     "columns": "column_edits",
     "compute": "column_edits",
     "concat": "joining",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.rebinning import rebin as rebin
     from fitsstream.stages.repairs import repair as repair
     from fitsstream.stages.row_filters import gti as gti
+    from fitsstream.stages.row_filters import region as region
     from fitsstream.stages.row_filters import rows as rows
     from fitsstream.stages.row_filters import where as where
     from fitsstream.stages.segmenting import segment as segment

@@ -10,10 +10,18 @@ from fitsstream.expr.syntax import Expression, pointing
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.stages import time_calls
 
+
+async def _regfilter(call: Call, hdu: AsyncHDU) -> Bound:
+    from fitsstream.stages import regions  # here, so that good times start without it
+
+    return await regions.bind(call, hdu)
+
+
 _BINDERS: dict[str, Callable[[Call, AsyncHDU], Awaitable[Bound]]] = {
     "gtifilter": time_calls.bind,
     "gtifind": time_calls.bind,
     "gtioverlap": time_calls.bind,
+    "regfilter": _regfilter,
 }
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from fitsstream.keywords.selector import HDUNames, parse_hdus
 from fitsstream.stages.arguments import read_later, with_good_times
 from fitsstream.stages.expressions import caution, evaluated, expression_text, parsed
 from fitsstream.stream.stage import Stage, builtin
+
+if TYPE_CHECKING:
+    from fitsstream.data.regions.figures import Drawing
 
 
 def where(expression: str, *, hdu: HDUNames | None = None) -> Stage:
@@ -122,6 +126,37 @@ async def _rows(hdu: AsyncHDU, wanted: range) -> Output:
             "no-rows", f"the table has {total} rows, so none is left; --hdu chooses the tables"
         )
     yield _filtered(hdu, schema, keep, count)
+
+
+@checked
+def region(file: object, *, columns: str = "X,Y", hdu: HDUNames | None = None) -> Stage:
+    """Keep the rows that lie in a region.
+
+    A region on the sky is placed by the columns' WCS. A row with a null position is dropped.
+
+    Args:
+        file: A region file of DS9 or CIAO, or a FITS file with a REGION table. It is read when
+            the stage runs.
+        columns: The two columns of the position. The default is X,Y.
+        hdu: The tables to filter. The default is every table that has the columns.
+
+    Example:
+        fitsstream pipe events.fits source.fits region source.reg
+    """
+    from fitsstream.stages import region_files, regions
+
+    names = regions.column_pair(str(columns), "region")
+    return _region(read_later(file, region_files.read_region, file), names, hdu=hdu)
+
+
+@builtin
+@hdu_stage
+async def _region(hdu: AsyncHDU, drawing: Drawing, names: list[str]) -> Output:
+    from fitsstream.stages import regions
+
+    schema, decoding = table_schema(hdu, TABULAR), Decoding(warn=hdu.warn)
+    holds = regions.row_test(drawing, hdu, schema, names)
+    yield _filtered(hdu, schema, lambda rows: np.flatnonzero(holds(Batch(rows, decoding))))
 
 
 @checked
