@@ -272,6 +272,11 @@ BRACKETS = [
     "[0][1:4:2,-*]",
     "[1#]",
     "[1][col -V][#row < 3][gtifilter()]",
+    "[1][col *;X(I)=X/2;#TUNIT#(&)='m';-T*+;#A(b)=#NAXIS1*2;C==EXTNAME]",
+    "[1][col N=gtioverlap('',TIME,TIME+1)][!gtifilter('+2',X,'START','STOP')]",
+    "[1][binr R(X*Y)=9:0:3,Y=::NAXIS1;/(X+1)]",
+    "[1;V(X>1)][pixj1 X*2]",
+    "[0][*:2,3:1][pixr X>1?X:#NULL]",
 ]
 
 

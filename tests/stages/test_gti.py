@@ -10,7 +10,7 @@ import fitsstream as fs
 from fitsstream.data.intervals import Intervals
 from fitsstream.stages import concat, gti, segment, where
 from tests.arrays import events, fitscopy, saved, table_hdu
-from tests.support import assert_valid, corpus_bytes, headers_of, piped
+from tests.support import assert_valid, cli, corpus_bytes, headers_of, piped
 from tests.timed import first_hdu, good, photons, run, values
 
 SCREEN = saved(good([(15, 45), (70, 200)]))
@@ -208,3 +208,44 @@ def test_intervals_are_sets_of_times(first, second):
     assert made(first).hold(times).tolist() == holds(first).tolist()
     assert (made(first) & made(second)).hold(times).tolist() == both.tolist()
     assert (made(first) & made(second)).total == both.sum()
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_without_a_file_each_file_is_screened_by_its_own_good_times(order, tmp_path):
+    def file(intervals):
+        tables = photons([5, 16, 30, 44, 90], **CARDS), good(intervals, **CARDS)
+        return saved(first_hdu(**CARDS), *(tables[n] for n in order))
+
+    out, said = run(file(OWN) + file([(25, 85)]), gti())
+    first, second = out[: len(out) // 2], out[len(out) // 2 :]
+    assert (values(first, "EVENTS", "TIME"), edges(first, "GTI")) == ([5, 16, 44], OWN)
+    assert (values(second, "EVENTS", "TIME"), edges(second, "GTI")) == ([30, 44], [(25, 85)])
+    assert [header["EXPOSURE"] for header in headers_of(out)] == [30] * 6
+    assert said == {}
+    assert_valid(first, tmp_path)
+
+
+def test_own_good_times_are_on_their_own_clock():
+    data = saved(photons([1, 11, 21], TIMEZERI=100, TIMEZERF=0.5), good([(11, 12)], TIMEZERO=100))
+    assert values(run(data, gti())[0], "EVENTS", "TIME") == [11]
+    assert values(run(data, where("gtifilter()"))[0], "EVENTS", "TIME") == [11]
+    data = saved(photons([1, 11, 21], TIMEOFFS=10.0), good([(11, 12)]))
+    out, said = run(data, where("gtifilter()"))
+    assert values(out, "EVENTS", "TIME") == [1] and "TIMEOFFS" in said["cfitsio-differs"]
+
+
+def test_a_file_without_good_times_cannot_screen_itself():
+    with pytest.raises(fs.StageError, match="good times"):
+        run(saved(photons([1, 2])), gti())
+
+
+def test_a_stage_may_follow_gti_unless_a_file_has_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = saved(photons([5, 16, 30, 44]), good(OWN))
+    done = cli("pipe", "-", "-", "gti", "checksum", stdin=data)
+    assert values(done.stdout, "EVENTS", "TIME") == [5, 16, 44]
+    assert "CHECKSUM" in headers_of(done.stdout)[1]
+    (tmp_path / "checksum").write_bytes(SCREEN)
+    done = cli("pipe", "-", "-", "gti", "checksum", stdin=data)
+    assert values(done.stdout, "EVENTS", "TIME") == [16, 30, 44]
+    assert "CHECKSUM" not in headers_of(done.stdout)[1]
