@@ -38,6 +38,21 @@ def gzipped_events(path: str, rng: np.random.Generator) -> None:
         shutil.copyfileobj(plain, packed)
 
 
+def sky_events(path: str, rng: np.random.Generator) -> None:
+    """The same rows with the range of X and Y, and then their good times."""
+    with fits.open(make("events.fits")) as hdus:
+        table = fits.BinTableHDU(hdus[1].data, name="EVENTS")
+        table.header.update(TLMIN2=0.5, TLMAX2=8192.5, TLMIN3=0.5, TLMAX3=8192.5)
+        starts = np.arange(0.0, 10_000, 100)
+        edges = np.rec.fromarrays([starts, starts + rng.uniform(60, 100, 100)], names="START,STOP")
+        fits.HDUList([fits.PrimaryHDU(), table, fits.BinTableHDU(edges, name="GTI")]).writeto(path)
+
+
+def region(path: str, rng: np.random.Generator) -> None:
+    with open(path, "w") as file:
+        file.write("physical\ncircle(4096.5,4096.5,3000)\n-box(4000,4200,900,500,30)\n")
+
+
 def image(path: str, rng: np.random.Generator) -> None:
     pixels = np.empty((16384, 16384), "u2")
     for band in np.split(pixels, 64):
@@ -99,6 +114,8 @@ MAKERS = {
     "image.fits.fz": tiled_image,
     "many.fits": many,
     "ragged.fits": ragged,
+    "sky-events.fits": sky_events,
+    "src.reg": region,
     "small.fits": small,
     "stamps.pickle": stamps,
 }

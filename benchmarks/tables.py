@@ -3,6 +3,7 @@
 from benchmarks.job import SCRIPTS, Job
 
 FILTER = "ENERGY > 5000 && GRADE < 4"
+SCREENED_IMAGE = "[EVENTS][gtifilter() && regfilter('src.reg')][bin (X,Y)=4]"
 SAME_DATA = f"{SCRIPTS} same_data ours peer"
 
 
@@ -57,6 +58,16 @@ JOBS = {
     "filter-ragged": _filter("Filter ragged from a pipe", "ragged.fits", 1, 0.5, 128),
     "own-filter": _own_filter("Filter events by a user's stage", "events.fits"),
     "own-filter-ragged": _own_filter("Filter ragged by a user's stage", "ragged.fits"),
+    "name": Job(
+        "Screen and bin events from a pipe",
+        "`fitscopy stdin`",
+        ("sky-events.fits", "src.reg"),
+        f'cat sky-events.fits | fitsstream pipe -- "-{SCREENED_IMAGE}" ours',
+        f'cat sky-events.fits | fitscopy "stdin{SCREENED_IMAGE}" peer',
+        SAME_DATA,
+        ratio=0.7,
+        memory=96,
+    ),
     "cutout": Job(
         "Cut 8000 x 8000 out of image",
         "`fitscopy`",
