@@ -82,6 +82,11 @@ EVENTS = """
     [gtifilter('times.fits[QUIET]', TIME, 'T0', 'T1')]
     [col TIME; N = gtioverlap('', TIME, TIME + 5); #ONTIME = gtioverlap('', #TSTART, #TSTOP)]
     [col N = gtifind('', TIME)]
+    [regfilter('disc.reg') && gtifilter()][bin (X,Y)=4]
+    [BITS == b1xxx0x || (BITS & b000011) == b000001]
+    [PHA > PHA{-1} && seqdiff(TIME) < 0.3]
+    [col TIME; N = accum(PHA); N1 = ({X, Y, 3}) * BANDS; N2 = GRID[1 + (GRADE % 2), 2]]
+    [col N = strmid(NAME, 1, 2); N1 = strstr(NAME, 'C'); N2 = nvalid(BANDS) + defnull(PI, 0)]
     [col time, CHIP?, *_X]
     [col -TIME; !NAME; CHANNEL == PI]
     [col *][col -Y][col N = X + 1]
@@ -185,6 +190,11 @@ def test_where_cfitsio_is_wrong_we_stay_right_and_say_so(tmp_path):
     found, said = warned("images.fits[LINE][pixj X - 1]")
     assert "BLANK" in said
     np.testing.assert_array_equal(found[9, "pixels"], images[9, "pixels"] - 1)
+    found, said = warned("images.fits[0#][col #NEW = 8]")
+    assert ({place[0] for place in found if isinstance(place, tuple)}, "twice" in said) == (
+        {0},
+        True,
+    )
 
     wide = np.array([[2**31 + 1, 2**32 - 3]], "u4")
     (tmp_path / "wide.fits").write_bytes(saved(fits.PrimaryHDU(wide, fits.Header({"LTV1": 0.0}))))

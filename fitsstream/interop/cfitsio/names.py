@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from fitsstream import stages
 from fitsstream.interop.cfitsio.brackets import Brackets, parse_name
-from fitsstream.interop.cfitsio.picking import default_hdu, pick
+from fitsstream.interop.cfitsio.picking import default_hdu, note_doubled_primary, pick
 from fitsstream.keywords.selector import PICKED, Term
 from fitsstream.stream.stage import Stage
 
@@ -90,4 +90,6 @@ def _alone(given: Brackets) -> Stage:
         return Stage()
     if given.sections or given.pixels:
         return _as_the_file()
-    return stages.select(0, PICKED) | pick(PICKED) if given.clauses or given.test else Stage()
+    if not (given.clauses or given.test):
+        return Stage()
+    return note_doubled_primary() | stages.select(0, PICKED) | pick(PICKED)

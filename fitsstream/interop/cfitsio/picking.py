@@ -48,3 +48,13 @@ async def pick(events: EventStream, hdu: Term) -> Events:
     async for event in events:
         yield replace(event, _picked=selection(event)) if isinstance(event, HeaderEvent) else event
     selection.missing()
+
+
+@builtin
+@stage(headers_only=True)
+async def note_doubled_primary(events: EventStream) -> Events:
+    """For a `#`, which keeps the primary and the HDU that is picked."""
+    async for event in events:
+        if isinstance(event, HeaderEvent) and event._picked and not event.index:
+            events.warn("cfitsio-differs", "with a #, CFITSIO writes the primary HDU twice")
+        yield event
