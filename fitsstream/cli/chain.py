@@ -62,6 +62,10 @@ class ChainCommand(click.Command):
         words, wanted = list(args), sum(isinstance(each, click.Argument) for each in self.params)
         chain.load_plugins(words)
         while words and (wanted := wanted * (not chain.asks_for_help(words))):
+            if words[0] == "--":  # the arguments that are still wanted may look like anything
+                chain.arguments += words[1 : 1 + wanted]
+                del words[: 1 + wanted]
+                break
             if chain.take_outer_option(words):
                 continue
             if (
@@ -72,7 +76,7 @@ class ChainCommand(click.Command):
                 raise click.UsageError(_no_destination(words[0]), ctx)
             chain.arguments.append(words.pop(0))
             wanted -= 1
-        chain.read(words)
+        chain.read(words[1:] if words[:1] == ["--"] else words)
         rest = super().parse_args(ctx, [*chain.options, "--", *chain.arguments])
         ctx.params["stages"] = chain.stages
         return rest

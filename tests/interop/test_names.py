@@ -155,13 +155,22 @@ def test_a_stream_in_ragged_chunks_gives_what_the_file_gives(brackets, backend):
     assert out == piped(f"events.fits{brackets}")
 
 
-@pytest.mark.parametrize("start", ["-", "stdin"])
-def test_good_times_that_follow_the_events_in_a_pipe(start):
-    done = cli("pipe", f"{start}[EVENTS][gtifilter()]", "-", stdin=Path("events.fits").read_bytes())
+@pytest.mark.parametrize("words", ["-{} -", "stdin{} -", "-- -{} -", "-{} -- -", "-{} - --"])
+def test_good_times_that_follow_the_events_in_a_pipe(words):
+    arguments = words.format("[EVENTS][gtifilter()]").split()
+    done = cli("pipe", *arguments, stdin=Path("events.fits").read_bytes())
     assert done.stdout == piped("events.fits[EVENTS][gtifilter()]")
     times = fits.getdata(io.BytesIO(done.stdout))["TIME"]
     assert len(times) > 100
     assert (((times >= 503) & (times <= 520)) | ((times >= 531.5) & (times <= 549))).all()
+
+
+def test_after_two_dashes_a_file_may_look_like_an_option(tmp_path, monkeypatch):
+    data = Path("events.fits").read_bytes()
+    monkeypatch.chdir(tmp_path)
+    Path("--strict").write_bytes(data)
+    assert cli("pipe", "--", "--strict", "-o.fits", "select", "--promote", "0").returncode == 0
+    assert Path("-o.fits").read_bytes() == data[:2880]
 
 
 def warned(name):
