@@ -18,6 +18,7 @@ import numpy as np
 from fitsstream.core.errors import StageError
 from fitsstream.data.scaling import Array, Scaling, as_doubles, with_nulls
 from fitsstream.expr import bits
+from fitsstream.expr.faults import FAULTS
 from fitsstream.expr.functions import FUNCTIONS
 from fitsstream.expr.operators import OPERATORS, TOO_LARGE
 from fitsstream.expr.values import ANY, Rival, Value, either, elementwise, made
@@ -201,11 +202,18 @@ class Comparison:
     def __init__(self, text: str, warn: Callable[[str, str], object] | None) -> None:
         self.is_refused = False
         """Whether CFITSIO has no answer, since the types of its values do not go together."""
+        self.faults: dict[str, None] = {}
+        """Reasons why its answer is unsound, where no rival shows it."""
         self._text = " ".join(text.split())
         self._warn = warn
 
+    def check(self, name: str, *given: Value) -> None:
+        if name in FAULTS and self._warn and (reason := FAULTS[name](*given)):
+            self.faults[reason] = None
+
     def call(self, name: str, function: Callable[..., Value], *given: Value) -> Value:
         result = function(*given)
+        self.check(name, *given)
         rival = None if self.is_refused else self._rival(name, function, result, given)
         return result if rival is result.rival else replace(result, rival=rival)
 
@@ -236,13 +244,18 @@ class Comparison:
 
     def conclude(self, result: Value, is_filter: bool) -> None:
         """Warn, once, if the answers differ. To a filter, false and null are one answer."""
-        if result.rival is None or self._warn is None or self.is_refused:
+        if self._warn is None or self.is_refused:
             return
-        ours, (theirs, reasons) = result, result.rival
-        if is_filter and theirs.kind == "logical":
-            ours, theirs = _passing(ours), _passing(theirs)
-        if not _agree(ours, theirs):
+        reasons = list(self.faults)
+        if result.rival is not None:
+            ours, theirs = result, result.rival.value
+            if is_filter and theirs.kind == "logical":
+                ours, theirs = _passing(ours), _passing(theirs)
+            if not _agree(ours, theirs):
+                reasons += result.rival.reasons
+        if reasons:
             text = self._text if len(self._text) <= 60 else f"{self._text[:57]}..."
             warn, self._warn = self._warn, None
-            why = ", and ".join(reasons)
-            warn("cfitsio-differs", f"CFITSIO gives another answer for {text}: it {why}")
+            why = ", and ".join(dict.fromkeys(reasons))
+            verb = "may give" if self.faults else "gives"
+            warn("cfitsio-differs", f"CFITSIO {verb} another answer for {text}: it {why}")

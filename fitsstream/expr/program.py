@@ -25,7 +25,6 @@ from fitsstream.expr.syntax import OUTSIDE, Expression, Operation, pointing
 from fitsstream.expr.values import Value
 
 _ARITIES = {name: each[1] for name, each in (*FUNCTIONS.items(), *RUNNING.items())} | OUTSIDE
-_CODES = {"logical": "L", "integer": "J", "real": "D", "text": "A"}
 
 
 def check_calls(expression: Expression) -> None:
@@ -53,7 +52,6 @@ class Program:
     is_filter = False
 
     def __init__(self, expression: Expression, header: Header, empty: Any) -> None:
-        self.keywords: set[str] = set()
         self.limits = expression.limits
         self._header = header
         self._counts = False
@@ -72,7 +70,7 @@ class Program:
         """`neighbours` is needed if the program has `offsets`."""
         with np.errstate(all="ignore"):
             result = self._steps.run(source, neighbours)
-            if result.rival is not None and len(source):
+            if len(source):
                 self._steps.comparison.conclude(result, self.is_filter)
         return result
 
@@ -97,11 +95,10 @@ class Program:
         return self.sample.data.ndim == 0
 
     @property
-    def cfitsio_code(self) -> str:
-        """The TFORM letter that CFITSIO gives the result: D for what comes of 64-bit integers."""
+    def is_real_in_cfitsio(self) -> bool:
+        """Whether the result is an integer here, but comes of some that CFITSIO reads as reals."""
         rival = None if self._steps.comparison.is_refused else self.sample.rival
-        is_real = rival is not None and rival.value.kind == "real"
-        return "X" if self.sample.bits else "D" if is_real else _CODES[self.sample.kind]
+        return self.sample.kind == "integer" and rival is not None and rival.value.kind == "real"
 
     def constant(self) -> bool | int | float | str | None:
         """The result of a program that `is_constant`; None if it is null."""
@@ -143,7 +140,6 @@ class Program:
         return lambda source: with_rival(found(source), word.repeated(len(source)), reason)
 
     def _keyword(self, name: str) -> Value:
-        self.keywords.add(name.upper())
         value = self._header.card(name).value
         if isinstance(value, str):
             return _text(value.rstrip(" "))

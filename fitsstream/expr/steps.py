@@ -38,6 +38,8 @@ class _Step(NamedTuple):
     function: Callable[..., Value]
     arity: int = 0
     """With none, the function is given the rows or pixels."""
+    carries: bool = False
+    """Whether it goes on from where the last batch left it."""
 
 
 class _Operand(NamedTuple):
@@ -70,7 +72,7 @@ class Steps:
     def run(self, source: Any, neighbours: Neighbours | None) -> Value:
         stack: list[Value] = []
         self._neighbours = neighbours
-        for at, function, arity in self._steps:
+        for at, function, arity, _ in self._steps:
             try:
                 if arity:
                     stack[-arity:] = [function(*stack[-arity:])]
@@ -131,6 +133,8 @@ class Steps:
     def _apply(self, operation: Operation, function: Callable[..., Value], arity: int) -> None:
         operands = self._taken(arity)
         samples, first = [each.sample for each in operands], operands[0].first
+        if operation.text == "=" and any(s.carries for s in self._steps[first : operands[1].first]):
+            self.comparison.faults["runs accum or seqdiff twice to test it by a range"] = None
         if any(each.bits for each in samples):
             function = bits.for_fields(operation.text, function, samples)
         if operation.text != "[]" and any(each.axes for each in samples):
@@ -166,16 +170,19 @@ class Steps:
     def _running(self, operation: Operation) -> None:
         name, at = operation.text[:-2], operation.at
         function: Callable[..., Value] = RUNNING[name][0]()
-        self.is_running = True
+        self.is_running, carries = True, name in ("accum", "seqdiff")
         if not operation.arity:
             self.constant(at, Value.of(0))
         if self.sample.data.ndim == 0:
             value = self._setting(name)
             self.load(at, lambda source: value.repeated(len(source)))
-            if name in ("accum", "seqdiff") and not value.missing:
+            if carries and not value.missing:
                 function = partial(_of_a_constant, name, function)
         (operand,) = self._taken(1)
-        self._add(_Step(at, function, 1), _Operand(function(operand.sample), operand.first))
+        self.comparison.check(operation.text, operand.sample)
+        self._add(
+            _Step(at, function, 1, carries), _Operand(function(operand.sample), operand.first)
+        )
 
 
 def _of_a_constant(name: str, function: Callable[[Value], Value], value: Value) -> Value:

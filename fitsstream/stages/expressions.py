@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing, suppress
+from functools import partial
 
 from fitsstream.core.errors import LimitError
 from fitsstream.core.limits import Limits
@@ -14,6 +15,7 @@ from fitsstream.data.scaling import Array
 from fitsstream.expr.program import PixelProgram, RowProgram, check_calls
 from fitsstream.expr.syntax import OUTSIDE, Expression, parse
 from fitsstream.expr.values import Value
+from fitsstream.hdu.given import tell
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.stages.arguments import read_later, require_text
 from fitsstream.stages.window import BATCHES, PIXELS, with_neighbours
@@ -40,7 +42,8 @@ def _checked(text: str) -> str:
 async def parsed(text: str, hdu: AsyncHDU) -> Expression:
     """The expression, once the header has any counts that it mentions."""
     limits = hdu._input.limits
-    expression = parse(text, limits.expression)._replace(warn=hdu.warn, limits=limits)
+    warn = partial(tell, hdu._stored)  # each expression has its own say
+    expression = parse(text, limits.expression)._replace(warn=warn, limits=limits)
     check_calls(expression)
     if any(re.search("(?i)NAXIS2|[PG]COUNT", each.text) for each in expression.operations):
         await hdu._input.settle()

@@ -85,6 +85,6 @@ if __name__ == "__main__":
         for seed in range(first, first + count):
             found, brackets = outcome(seed, Path(folder))
             counts[found] += 1
-            if found not in ("the same", "different, and warned"):
+            if found in ("refused", "different in silence"):
                 print(f"{seed}: {found}: {brackets}")
     print(dict(counts))

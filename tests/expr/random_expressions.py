@@ -100,6 +100,7 @@ _FORMS = {
     "text": """
         <text> + <text> | (<logical> ? <text> : <text>) | (<logical> ? <text> : #snull)
         defnull(<text>, <text>) | strmid(<text!>, 1, <index>) | strmid(<text!>, <small index>, 3)
+        strmid(<text!>, <index>, <small index>) | strmid(<text!>, 2, (#row%9))
     """,
     "bits": """
         (<bits!> & <bits>) | (<bits!> <or> <bits>) | (<bits!> & <mask>) | (<bits!> <or> <mask>)

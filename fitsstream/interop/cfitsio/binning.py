@@ -93,7 +93,7 @@ async def _bin(hdu: GivenHDU, letter: str, request: Request, test: str | None) -
 
 async def _row_filter(hdu: AsyncHDU, schema: Schema, test: str) -> RowProgram:
     expression = await parsed(test, hdu)
-    program = RowProgram(expression, hdu.header, schema)
+    program = RowProgram(expression, hdu.header, schema, is_filter=True)
     require_test(program)
     caution(expression, hdu)
     return program

@@ -81,7 +81,7 @@ class Draft:
         self._change(ColumnsChanged(range(1, len(self._fields) + 1), {column.number: name}))
         set_column_cards(self.header, column.number, {"TTYPE": name})
 
-    async def bound(self, text: str) -> RowProgram:
+    async def bound(self, text: str, is_filter: bool = False) -> RowProgram:
         """An expression, over the table as it is now."""
         try:
             expression = await parsed(text, self.hdu._under(self.header))
@@ -90,7 +90,7 @@ class Draft:
                 raise
             expression = await parsed(text, self.hdu._under(self._fullest))
         caution(expression, self.hdu)
-        return RowProgram(expression, self.header, self._view())
+        return RowProgram(expression, self.header, self._view(), is_filter=is_filter)
 
     def _read(self, arrays: Collection[int] | None = None) -> AsyncIterator[Rows]:
         source, decoding = self.hdu._input, arrays is None
@@ -122,10 +122,14 @@ class Draft:
         in_place = old is not None and suits(old, program.sample, tform, self.hdu._tell)
         sources = numbers if old else [*numbers, None]
         self._change(ColumnsChanged(sources, {n: name}, replaced={n}, in_place=in_place))
-        spare_null = None if in_place else describe_result(self.header, n, name, program, tform)
+        spare_null = None
+        if not in_place:
+            spare_null = describe_result(self.header, n, name, program, tform, self.hdu._tell)
         column = finish_header(self.header, len(sources)).columns[n - 1]
 
         maker = FieldMaker(column, self._carried, self.header, spare_null, self.hdu._tell)
+        is_natural = tform is None and not (in_place or program.is_real_in_cfitsio)
+        maker.is_wider = is_natural and column.code == "K"
         self._carried = maker.schema
         self._fields[n - 1 : n] = [len(maker.schema.columns)]
         self.hdu._input.require_room(maker.schema.width, "a row of the result")

@@ -37,7 +37,7 @@ def suits(old: Column, sample: Value, tform: str | None, warn: Warn) -> bool:
 
 
 def describe_result(
-    header: Header, n: int, name: str, program: RowProgram, tform: str | None
+    header: Header, n: int, name: str, program: RowProgram, tform: str | None, warn: Warn
 ) -> int | None:
     """Write the keywords of a new column.
 
@@ -45,10 +45,14 @@ def describe_result(
     result is the TNULL to declare if any do.
     """
     sample, values = program.sample, program.sample.as_column(0)
+    if tform is None and program.is_real_in_cfitsio:
+        warn("cfitsio-differs", f"{name} is a column of exact integers; CFITSIO makes it of reals")
     if header["XTENSION"] == "TABLE":
         natural = "D24.16" if sample.kind == "real" else None
         describe_ascii(header, n, name, values, tform or natural)
         return None
+    if tform is None and sample.bits:
+        tform = "X"
     if tform is None or not isinstance(values, np.ndarray):
         describe(header, n, name, values, tform)
         return None

@@ -37,12 +37,15 @@ class FieldMaker:
         field = replace(column, number=len(before.columns) + 1, offset=before.width)
         self.schema = Schema(before.kind, before.width + field.width, (*before.columns, field))
         self.has_nulls = self._has_marker = False
+        self.is_wider = False
+        """Whether the column has 64 bits where CFITSIO's would have 32."""
         self._column, self._spare_null, self._warn = replace(field, offset=0), spare_null, warn
         self._limits = [number(header, f"TL{end}{column.number}") for end in ("MIN", "MAX")]
 
     def appended(self, rows: Rows, value: Value) -> Rows:
         column, values = self._column, value.as_column(len(rows))
         if isinstance(values, np.ndarray) and not column.in_heap:
+            self._compare(value, values)
             values = self._converted(self._shaped(values))
             column = self._with_nulls_marked(values)
         new = encode_rows(Schema(self.schema.kind, column.width, (column,)), [values])
@@ -50,6 +53,16 @@ class FieldMaker:
         heap = np.concatenate([rows.heap, new.heap]) if spans else rows.heap
         data = np.hstack([rows.data, new.data])
         return Rows(self.schema, data, rows.spans | spans, heap, rows.start)
+
+    def _compare(self, value: Value, values: Array) -> None:
+        column = self._column
+        if self.is_wider and (np.abs(as_doubles(values) + 0.5) > 2**31).any():
+            self._warn("cfitsio-differs", f"CFITSIO cuts the values of {column.label} to 32 bits")
+            self.is_wider = False
+        size = math.prod(values.shape[1:])
+        if value.bits and (column.code not in "XL" or size < math.prod(column.shape)):
+            message = f"{column.label} gets a bit in each element; CFITSIO fills it in another way"
+            self._warn("cfitsio-differs", message)
 
     def _shaped(self, given: Array) -> Array:
         """One value fills a whole cell. A vector is cut to fit, or made up with zeros."""

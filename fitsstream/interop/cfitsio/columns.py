@@ -53,10 +53,12 @@ async def _col(
         except CardError as error:
             raise StageError(f"col: {clause.name}: {error.message}") from None
     editor.finish()
-    if filters and verdict:
-        await draft.compute(None, verdict, await draft.bound(next(expressions)), None)
-    elif filters:
-        draft.filter(await draft.bound(next(expressions)))
+    if filters:
+        test = await draft.bound(next(expressions), is_filter=True)
+        if verdict:
+            await draft.compute(None, verdict, test, None)
+        else:
+            draft.filter(test)
     yield draft.result()
 
 

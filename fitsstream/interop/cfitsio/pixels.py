@@ -71,6 +71,8 @@ async def _pix(hdu: GivenHDU, letter: str, text: str) -> Output:
     caution(expression, hdu)
     if (sample := program.sample).kind not in ("integer", "real", "logical"):
         raise StageError(f"pix: the expression is {sample.kind}, not a number")
+    if sample.is_vector:
+        raise StageError("pix: the expression is a vector; reduce it, as in median({X{-1}, X})")
     if _is_wide(old):
         hdu._tell("cfitsio-differs", f"{old.dtype} pixels stay exact; CFITSIO makes reals of them")
     header = hdu._true_header(ValuesChange(line=linear_form(expression, program)))
