@@ -48,6 +48,14 @@ SKY_KEYWORDS = _words(
     "CNPIX# PPO# AMDX# AMDY# XPIXELSZ PLTRAH PLTDECSN PLTDECD PLATEID WAT#_001 CQDIS# DQ# DVERR "
     "PS#_# PROJP# RADESYS EQUINOX MJD-OBS DATE-OBS OBSGEO-X B_ORDER AP_ORDER CPDIS# D2IMEXT"
 )
+PIXEL_LIST_KEYWORDS = _words(
+    "TCTYP# TCUNI# TCRVL# TCRPX# TCDLT# TCROT# TPC#_# TCD#_# TPV#_# LONP# LATP# RADE# EQUI# "
+    "RADESYS RADECSYS EQUINOX EPOCH"
+)
+REGION_TOKENS = _words(
+    "( ) , ; : # + - * ! & | ' \" { } d r p h e . 0 360 -90 fk4 fk5 galactic ecliptic wcs image "
+    "global field point line polygon rectangle circle ellipse box diamond annulus pie panda epanda"
+)
 
 
 def number(rng):
@@ -261,15 +269,15 @@ TOKENS = [*"()[],:;=*?-+#$'\".!~ \n\0\xe9\xb2\u0663", "", "1e999", "nan", "inf"]
 TOKENS += ["9" * 5000, "(" * 300]
 
 
-def text(rng, given):
+def text(rng, given, others=TOKENS):
     """Replace a few tokens. No @, / or :// comes in, so a name cannot become a path or a URL."""
-    tokens = re.findall(r"\d+|\w+|.", given) or [""]
+    tokens = re.findall(r"(?s)\d+|\w+|.", given) or [""]
     for _ in range(rng.choice([0, 1, 1, 1, 2, 3])):
         at = rng.randrange(len(tokens))
         if tokens[at].isdecimal() and rng.random() < 0.8:
             tokens[at] = rng.choice([number(rng)] * 9 + ["9" * 400, "9" * 5000])
         else:
-            tokens[at] = rng.choice([rng.choice(TOKENS), rng.choice(tokens), tokens[at] * 2])
+            tokens[at] = rng.choice([rng.choice(others), rng.choice(tokens), tokens[at] * 2])
     return "".join(tokens)
 
 

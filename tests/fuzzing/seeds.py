@@ -62,6 +62,35 @@ def good_times():
     )
 
 
+def _sky_columns(code="TAN", ra=10.0):
+    cards = {"TCTYP1": f"RA---{code}", "TCTYP2": f"DEC--{code}", "TCRVL1": ra, "TCRVL2": 20.0}
+    return cards | {"TCRPX1": 3.0, "TCRPX2": 2.0, "TCDLT1": -0.01, "TCDLT2": 0.01}
+
+
+def sky_events():
+    rows = [struct.pack(">df", n % 6, n // 6) for n in range(36)]
+    return _table("BINTABLE", {"X": "D", "Y": "E"}, rows, **_sky_columns())
+
+
+def region_table():
+    forms = {"X": "3D", "Y": "3D", "SHAPE": "16A", "R": "4E", "ROTANG": "2E", "COMPONENT": "I"}
+    names = [b"CIRCLE", b"!ROTBOX", b"POLYGON", b"Pie", b"ELLIPTANNULUS", b"ROTRECTANGLE"]
+    rows = [
+        struct.pack(">6d16s6fh", 1, 5, 2, 1, 2, 5, name, 1, 2, 3, 4, 20, 130, n // 2)
+        for n, name in enumerate(names)
+    ]
+    return _table("BINTABLE", forms, rows, EXTNAME="REGION", **_sky_columns("SIN", 10.01))
+
+
+REGIONS = [
+    "global include=1\nphysical\ncircle(3,3,2) # text={a;b}\n-box(3,3,1,2,30)\npoint 1 2",
+    "polygon(0,0,5,1,2,5)*!line(0,0,4,4)+rectangle(1,1,3,4,10)-diamond(2,2,1,3)|pie(2,2,1,2,0,90)",
+    'fk5;annulus(0:40:00,+20:00:00,30",1\',0.03d);ellipse(10d,20d,9",8",50",70",45)',
+    "galactic\nepanda(119.3,-42.8,0,270,3,0.1,0.2,1,2,1,30)\n-polygon(119,-42,120,-43,119,-43)",
+    '# format: hms (fk4)\n-bpanda(0h37m22s,19d43m,10,90,1,1p,1p,4p,3p,1)\nimage;circle(2,2,40")',
+]
+
+
 def tiled_table():
     """Four rows in one tile. V has arrays, each packed by itself, and their descriptors."""
     array = gzip.compress(bytes(80), mtime=0)

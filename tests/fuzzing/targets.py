@@ -94,6 +94,12 @@ def open_name(data, brackets):
     drain(fs.read(data, limits=TIGHT) | translate("given.fits" + brackets).stage)
 
 
+def open_region(data, events, stage):
+    """The file is in the working folder, too."""
+    Path("given.reg").write_bytes(data)
+    apply(events, stage)
+
+
 def play(data, options):
     drain(read_tape(data, limits=LIMITS, **options))
 
@@ -285,6 +291,20 @@ def extended_names(rng):
     return Case(open_name, rng.choice([seeds.tables()[0], seeds.images()[0]]), (brackets,))
 
 
+def regions(rng):
+    text, shapes, events = rng.choice(seeds.REGIONS), seeds.region_table(), seeds.sky_events()
+    keywords = mutate.COLUMN_KEYWORDS + mutate.PIXEL_LIST_KEYWORDS
+    data = mutate.text(rng, text, [*mutate.REGION_TOKENS, *mutate.TOKENS]).encode(errors="replace")
+    if rng.random() < 0.3:
+        data = mutate.damaged(rng, shapes, keywords)
+    elif rng.random() < 0.3:
+        events = mutate.damaged(rng, events, keywords)
+    elif rng.random() < 0.1:
+        data = mutate.raw(rng, data)
+    stage = rng.choice([call("region", "given.reg"), call("where", "regfilter('given.reg')")])
+    return Case(open_region, data, (events, stage))
+
+
 def tape(rng):
     options = {"salvage": rng.random() < 0.5}
     if rng.random() < 0.2:
@@ -302,5 +322,5 @@ def aips(rng):
 
 
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
-_ALL += [shapes, image_stages, sky, verify, arguments, extended_names, tape, aips]
+_ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
 TARGETS = {target.__name__: target for target in _ALL}
