@@ -18,26 +18,34 @@ from fitsstream.expr.differences import integers_read, reals_read, with_rival
 from fitsstream.expr.values import Rival, Value
 from fitsstream.expr.vectors import only_element
 
+_LEAST_NORMAL = float(np.finfo(np.float32).tiny)
 
-def column_reader(column: Column, is_binary: bool) -> Callable[[Batch], Value]:
+
+def column_reader(column: Column, is_binary: bool, bound: float | None) -> Callable[[Batch], Value]:
+    """`bound` is a number with which the column is only compared, as in the usual filter."""
     cell = column.shape[:-1] if column.code == "A" else column.shape
     if column.substring or column.heap_axes or set(cell) == {1}:
         return partial(_shaped_column, column)
     scaling = column.scaling
     is_plain = scaling and scaling.is_plain and scaling.null is None and column.code in "BIJKED"
     if is_binary and is_plain and not (column.in_heap or column.shape):
-        return partial(_plain_column, column)
+        # No rounding to a double, and no subnormal number, changes a comparison with such a bound.
+        lowest = _LEAST_NORMAL if column.code in "ED" else 0
+        return partial(_plain_column, column, bound is not None and lowest <= bound < 2**53)
     return partial(_column, column)
 
 
-def _plain_column(column: Column, batch: Batch) -> Value:
+def _plain_column(column: Column, is_compared: bool, batch: Batch) -> Value:
     """The usual case, a number as it is stored, read straight from the rows."""
     assert column.scaling is not None
     stored = column.scaling.stored
     field = batch._rows.data[:, column.offset : column.offset + stored.itemsize]
     values = field.view(stored)[:, 0] if len(field) else np.zeros(0, stored)
     if stored.kind != "f":
-        return integers_read(Value(values.astype(np.int64)), column.scaling, column.label)
+        value = Value(values.astype(np.int64))
+        return value if is_compared else integers_read(value, column.scaling, column.label)
+    if is_compared and not np.isinf(doubles := values.astype(np.float64)).any():
+        return Value(doubles)
     values = values.astype(stored.newbyteorder("="))
     return reals_read(Value(values.astype(np.float64, copy=False)), values, column.label)
 

@@ -25,6 +25,7 @@ from fitsstream.expr.syntax import OUTSIDE, Expression, Operation, pointing
 from fitsstream.expr.values import Value
 
 _ARITIES = {name: each[1] for name, each in (*FUNCTIONS.items(), *RUNNING.items())} | OUTSIDE
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
 
 def check_calls(expression: Expression) -> None:
@@ -223,13 +224,21 @@ class RowProgram(Program):
             return lambda batch: Value(batch._rows.spans[number][:, 0].clip(0, most))
         if column.in_heap:
             self.arrays.add(number)
-        return column_reader(column, self._schema.kind is Kind.BINTABLE)
+        return column_reader(column, self._schema.kind is Kind.BINTABLE, _bound(later))
 
     def _unknown(self, name: str) -> str:
         return f"no column {name}{suggestion(name, self._schema.names)}"
 
     def positions(self, batch: Batch) -> Array:
         return true_rows(self(batch), len(batch))
+
+
+def _bound(later: list[Operation]) -> float | None:
+    """The number with which the next operations compare the value before them, if they do."""
+    if len(later) < 2 or later[-1].kind != "number" or later[-2].text not in _COMPARISONS:
+        return None
+    number = literals.number(later[-1].text)
+    return None if number.rival else float(number.data)
 
 
 def true_rows(test: Value, count: int) -> Array:

@@ -97,6 +97,29 @@ def test_no_warning_while_the_answers_agree(test):
     assert not run(TABLE, where(test))[1]
 
 
+EXTREMES = saved(
+    table_hdu(
+        ROW=("J", range(4)),
+        BIG=("K", [2**53 + 1, 2**53, 5, -7]),
+        TINY=("E", [1e-40, 0, 1, 3]),
+        ENDLESS=("D", [np.inf, 0, 1, 3]),
+    )
+)
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        *["BIG > 5", f"BIG > {2**53 - 1}", f"BIG > {2**53}", "BIG % 2 == 1"],
+        *["TINY > 0", "TINY > 1e-41", "TINY < 2", "ENDLESS > 2", "ENDLESS < 2", "2 < ENDLESS"],
+    ],
+)
+def test_a_filter_warns_exactly_when_the_rows_differ(test, tmp_path):
+    theirs = values(fitscopy(EXTREMES, f"[1][{test}]", tmp_path))
+    ours, warned = run(EXTREMES, where(test))
+    assert warned != alike(values(ours), theirs)
+
+
 @pytest.mark.parametrize("first", [0, 75])
 def test_random_expressions_never_differ_in_silence(first, tmp_path):
     outcomes = [outcome(seed, tmp_path) for seed in range(first, first + 75)]
