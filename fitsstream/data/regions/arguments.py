@@ -85,11 +85,11 @@ def numbers_in(text: str, context: Context) -> list[Number]:
     text = " ".join(text.lower().replace("''", '"').split())
     text = re.sub(r"(?<=[\d.]) (?=(?:arcsec|arcmin|deg|rad|pix|[\"'])(?![\w.]))", "", text)
     text = re.sub(r"\bn ?= ?\d+ ?,?", "", text)  # how many rings DS9 is to draw
-    fields = [field.strip() for field in text.strip(" ,").split(",")]
+    fields = [field.strip() for field in text.rstrip(" ,").split(",")]
     if context.frame and len(fields) > 1:
         fields = [_SPACED.sub(r"\1:\2:\3", f) if _SPACED.fullmatch(f) else f for f in fields]
     if len(fields) > 1 and not all(fields):
-        raise FormatError("a number is missing between two commas")
+        raise FormatError("a number is missing before a comma")
     return [_number(word) for field in fields for word in field.split()]
 
 

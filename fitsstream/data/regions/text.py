@@ -33,15 +33,19 @@ _ARGUMENTS = re.compile(r"[^\S\n]*(?:\(([^()#;]*)\)|([^\n()#;|&*{]*)(?=[\n#;|&*{
 _PROPERTIES = re.compile(rf"(?:{_QUOTED}|[^\n;])*")
 _BEFORE_PROPERTIES = re.compile(r"[^\S\n]*(?:\|\|[^\S\n]*)?,?[^\S\n]*(#|(?=\w+ ?=))?")
 _MORE_SHAPES = re.compile(rf"(?i); *(?:(?:{'|'.join(_FRAMES)}) *;|[-+]?(?:{'|'.join(KINDS)})\()")
+# In a number: a typeset character, '' for ", a capital D, n=, minutes after a colon, or a blank.
+_MISREAD = re.compile(r"[^\0-~]|''|[D=]|:[\d.]*[m']|[^\s(]\s+[^\s)]")
+_SHAPE_WITHOUT_SEMICOLON = re.compile(r"(?!;)[^\S\n]*[^\s#]")
 
 
 def parse_region(text: str, source: str) -> Drawing:
-    return _Parser(text.translate(_TYPESET)).drawing(source)
+    return _Parser(text).drawing(source)
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self._text, self._at, self._line = text, 0, 1
+        self._typed, self._text = text, text.translate(_TYPESET)
+        self._at, self._line = 0, 1
         self._context = Context()
         self._includes = True  # the default that `global` sets
         self._sky_to_cfitsio = False
@@ -81,6 +85,8 @@ class _Parser:
         if word in _FRAMES and not operators:
             self._context = Context(_FRAMES[word], _FRAMES[word] is not None)
             self._sky_to_cfitsio = _FRAMES[word] is not None
+            if _SHAPE_WITHOUT_SEMICOLON.match(self._text, self._at):
+                self._differences.append(f"{place}: CFITSIO skips a shape unless ; touches {word}")
         elif word == "global":
             self._includes = self._is_included(self._properties(place))
         elif word in _MARKS:
@@ -126,8 +132,11 @@ class _Parser:
         if figure.points and self._sky_to_cfitsio != (figure.frame is not None):
             theirs = "degrees" if self._sky_to_cfitsio else "pixels"
             differences.append(f"CFITSIO takes the position for {theirs}")
-        if figure.frame and ":" not in written and any(each.unit == ":" for each in numbers):
-            differences.append("CFITSIO misreads a position with blanks in it")
+        typed = self._typed[slice(*arguments.span())].strip()
+        if "," in typed and (odd := next(filter(_MISREAD.search, typed.split(",")), "")):
+            differences.append(f"CFITSIO misreads {odd.strip('() ')[:40]}")
+        if written.rstrip().endswith(","):
+            differences.append("CFITSIO reads a 0 after the last comma")
         gap = self._take(_BEFORE_PROPERTIES)
         properties = self._properties(place) if gap and gap[1] is not None else ""
         if not operators and not self._is_included(properties):
