@@ -53,6 +53,17 @@ def test_the_position_is_any_two_expressions(arguments, tmp_path):
     agree(events(*scattered(), sky()), path, arguments)
 
 
+@pytest.mark.parametrize("corners", [3, 8, 150])
+def test_a_polygon_over_a_long_table(corners, tmp_path):
+    rng = np.random.default_rng(corners)
+    numbers = rng.integers(0, 700, 2 * corners)
+    (path := tmp_path / "a.reg").write_text(f"polygon({','.join(map(str, numbers))})\n")
+    (left, low), (right, high) = np.sort(numbers.reshape(-1, 2), axis=0)[[0, -1]]
+    agree(
+        events(rng.integers(left, right + 2, 300_000), rng.integers(low, high + 2, 300_000)), path
+    )
+
+
 def test_random_regions(tmp_path):
     outcomes = {seed: outcome(seed, tmp_path) for seed in range(80)}
     assert {n: each for n, each in outcomes.items() if each not in ("same", "warned")} == {}

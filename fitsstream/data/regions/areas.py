@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitsstream.data.regions.shapes import Bands, Box, Shape
+from fitsstream.data.regions.shapes import Box, Shape
 from fitsstream.data.scaling import Array
+
+_WORTH_SORTING = 24  # searches of one array; fewer are quicker by comparing every value
 
 
 class Patch(NamedTuple):
@@ -27,7 +29,7 @@ class Patch(NamedTuple):
         inside = np.ones(len(x), bool)
         for shape in self.shapes:
             inside &= shape.test(x, y)
-        bands = Bands(y, len(self.holes))
+        bands = _Bands(y, len(self.holes))
         for hole in self.holes:
             near = _within(hole.box, x, bands)
             inside[near[hole.test(x[near], y[near])]] = False
@@ -53,7 +55,7 @@ class Area:
         return result
 
     def _decide(self, x: Array, y: Array) -> Array:
-        inside, bands = np.zeros(len(x), bool), Bands(y, len(self._patches))
+        inside, bands = np.zeros(len(x), bool), _Bands(y, len(self._patches))
         for patch, box in self._patches:
             if box == self._box:
                 held = patch.holds(x, y)
@@ -63,7 +65,21 @@ class Area:
         return inside
 
 
-def _within(box: Box, x: Array, bands: Bands) -> Array:
+class _Bands:
+    """Finds the values in each of `searches` ranges."""
+
+    def __init__(self, values: Array, searches: int) -> None:
+        self._order = np.argsort(values) if searches >= _WORTH_SORTING else None
+        self._values = values if self._order is None else values[self._order]
+
+    def between(self, low: float, high: float) -> Array:
+        values = self._values
+        if self._order is None:
+            return np.flatnonzero((values >= low) & (values <= high))
+        return self._order[values.searchsorted(low) : values.searchsorted(high, "right")]
+
+
+def _within(box: Box, x: Array, bands: _Bands) -> Array:
     level = bands.between(box.low, box.high)
     across = x[level]
     return np.asarray(level[(across >= box.left) & (across <= box.right)])

@@ -7,19 +7,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fitsstream.data.regions.figures import is_whole_turn
+from fitsstream.data.regions.polygons import Polygon
 from fitsstream.data.scaling import Array
 
 Test = Callable[[Array, Array], Array]
 Point = tuple[float, float]
-
-_ON_AN_EDGE = 1e-10
-_WORTH_SORTING = 24  # searches of one array; fewer are quicker by comparing every value
 
 
 class Box(NamedTuple):
@@ -40,20 +37,6 @@ class Shape(NamedTuple):
     test: Test
 
 
-class Bands:
-    """Finds the values in each of `searches` ranges."""
-
-    def __init__(self, values: Array, searches: int) -> None:
-        self._order = np.argsort(values) if searches >= _WORTH_SORTING else None
-        self._values = values if self._order is None else values[self._order]
-
-    def between(self, low: float, high: float) -> Array:
-        values = self._values
-        if self._order is None:
-            return np.flatnonzero((values >= low) & (values <= high))
-        return self._order[values.searchsorted(low) : values.searchsorted(high, "right")]
-
-
 def shape_of(
     kind: str, points: Sequence[Point], sizes: Sequence[float], angles: Sequence[float]
 ) -> Shape:
@@ -61,7 +44,7 @@ def shape_of(
     if kind == "field":
         return Shape(Box(), lambda x, y: np.ones(len(x), bool))
     if kind == "polygon":
-        return Shape(Box.around(points), lambda x, y: _in_polygon(points, x, y))
+        return Shape(Box.around(points), Polygon(points).holds)
     if kind == "line":
         return _line(*points)
     if kind == "rectangle":  # two opposite corners, as they lie after the turn
@@ -169,21 +152,3 @@ def _line(start: Point, end: Point) -> Shape:
         return (aside >= -0.5) & (aside < 0.5) & (along >= -0.5) & (along < length + 0.5)
 
     return Shape(Box.around([start, end], 1), test)
-
-
-def _in_polygon(corners: Sequence[Point], x: Array, y: Array) -> Array:
-    """A point is inside if an odd number of edges pass on its right."""
-    odd, on_edge = np.zeros(len(x), bool), np.zeros(len(x), bool)
-    bands = Bands(y, len(corners))
-    for (x1, y1), (x2, y2) in pairwise([*corners, corners[0]]):
-        level = bands.between(min(y1, y2), max(y1, y2))
-        if not len(level):
-            continue
-        xs, ys = x[level], y[level]
-        if y1 == y2:
-            on_edge[level[(xs >= min(x1, x2)) & (xs <= max(x1, x2))]] = True
-        else:
-            gap = x1 + (x2 - x1) / (y2 - y1) * (ys - y1) - xs
-            on_edge[level[abs(gap) < _ON_AN_EDGE]] = True
-            odd[level] ^= (gap > 0) & (ys < max(y1, y2))
-    return odd | on_edge
