@@ -133,6 +133,9 @@ def _wedge(start: float, stop: float) -> Test:
 
     def test(x: Array, y: Array) -> Array:
         angle = np.arctan2(y, x) * 180 / np.pi
+        # On a side the last bit decides, and numpy's varies with the processor. This is C's atan2.
+        close = np.flatnonzero((abs(angle - first) < 1e-9) | (abs(angle - last) < 1e-9))
+        angle[close] = np.log(x[close] + 1j * y[close]).imag * 180 / np.pi
         after, before = angle >= first, angle <= last
         between = after & before if first <= last else after | before
         return np.asarray(between | ((x == 0) & (y == 0)))
