@@ -31,6 +31,7 @@ COMMANDS = (
     "receive",
     "batch",
 )
+_CHAINED = ("pipe", "tape", "receive", "batch")  # these sort their own words
 
 _signals: list[int] = []  # those that asked the process to stop
 
@@ -44,6 +45,15 @@ class _Commands(click.Group):
             return None
         command: click.Command = getattr(import_module(f"fitsstream.cli.{cmd_name}"), cmd_name)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        """click would take `-[EVENTS]` for an option, so it gets that name's other spelling."""
+        name, command, words = super().resolve_command(ctx, args)
+        if name not in _CHAINED:
+            words = [f"stdin{w[1:]}" if w.startswith(("-[", "-+")) else w for w in words]
+        return name, command, words
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -165,11 +165,17 @@ def test_good_times_that_follow_the_events_in_a_pipe(words):
     assert (((times >= 503) & (times <= 520)) | ((times >= 531.5) & (times <= 549))).all()
 
 
+@pytest.mark.parametrize("command", ["info", "header", "show", "stats"])
+def test_every_command_takes_brackets_on_standard_input(command):
+    done = cli(command, "-[LATEGTI]", stdin=Path("events.fits").read_bytes())
+    assert (done.returncode, b"LATEGTI" in done.stdout, b"EVENTS" in done.stdout) == (0, 1, 0)
+
+
 def test_after_two_dashes_a_file_may_look_like_an_option(tmp_path, monkeypatch):
     data = Path("events.fits").read_bytes()
     monkeypatch.chdir(tmp_path)
     Path("--strict").write_bytes(data)
-    assert cli("pipe", "--", "--strict", "-o.fits", "select", "--promote", "0").returncode == 0
+    assert cli("pipe", "--", "--strict", "-o.fits", "select", "0").returncode == 0
     assert Path("-o.fits").read_bytes() == data[:2880]
 
 

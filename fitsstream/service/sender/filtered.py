@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
-
-import anyio
-from anyio.abc import ObjectSendStream
+from contextlib import asynccontextmanager
 
 from fitsstream.core.errors import FitsError
 from fitsstream.pipeline.pipeline import read
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.looped import open_runtime
+from fitsstream.runtime.queue import Queue
 from fitsstream.service.receipts import log
 from fitsstream.transports.base import Bytes, ByteSource
 
 
 @asynccontextmanager
 async def filtered(target: object, runtime: Runtime) -> AsyncIterator[ByteSource]:
-    with closing(_Filtered(str(target))) as source:
-        async with open_runtime() as own:
-            own.spawn(source.fill)
-            yield source
+    async with open_runtime() as own:
+        source = _Filtered(str(target), own)
+        own.spawn(source.fill)
+        yield source
 
 
 class _Filtered(ByteSource):
@@ -29,36 +27,27 @@ class _Filtered(ByteSource):
 
     buffered = True
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, runtime: Runtime) -> None:
         self.name = name
         self._pipeline = read(self.name, on_warning=lambda warning: log.warning("%s", warning))
-        self._giving, self._taking = anyio.create_memory_object_stream[bytes | FitsError]()
-        self._has_ended = False
+        self._pieces = Queue[bytes](runtime, 1)
 
     async def fill(self) -> None:
         try:
-            await self._pipeline.write(_Sink(self._giving))
+            await self._pipeline.write(_Sink(self._pieces))
         except FitsError as error:
-            await self._giving.send(error)  # so that the upload is never finished
+            self._pieces.end(error)  # so that the upload is never finished
         else:
-            await self._giving.send(b"")
+            self._pieces.end()
 
     async def read(self) -> Bytes:
-        piece = b"" if self._has_ended else await self._taking.receive()
-        if isinstance(piece, FitsError):
-            raise piece
-        self._has_ended = not piece
-        return piece
-
-    def close(self) -> None:
-        self._giving.close()
-        self._taking.close()
+        return await self._pieces.get() or b""
 
 
 class _Sink:
-    def __init__(self, giving: ObjectSendStream[bytes | FitsError]) -> None:
-        self._giving = giving
+    def __init__(self, pieces: Queue[bytes]) -> None:
+        self._pieces = pieces
 
     async def write(self, data: Bytes) -> None:
         if len(data):
-            await self._giving.send(bytes(data))
+            await self._pieces.put(bytes(data))
