@@ -66,6 +66,7 @@ def test_a_polygon_over_a_long_table(corners, tmp_path):
 
 
 def test_random_regions(tmp_path):
-    outcomes = {seed: outcome(seed, tmp_path) for seed in range(80)}
+    """The last has a row at the very edge of an ellipse that is moved from another WCS."""
+    outcomes = {seed: outcome(seed, tmp_path) for seed in [*range(80), 4834]}
     assert {n: each for n, each in outcomes.items() if each not in ("same", "warned")} == {}
     assert list(outcomes.values()).count("same") > 60

@@ -77,7 +77,7 @@ class Placing:
             self._note(figure, f"CFITSIO takes the {figure.kind} of no width for an endless line")
         frame = None if figure.frame in (None, OWN_SKY) else Frame.named(figure.frame or "")
         if figure.points and (other := self._other_grid):
-            figure, frame = _on_the_sky(figure, other), other.frame
+            figure, frame = _on_the_sky(figure, other, self._grid), other.frame
             self._note(figure, other.difference)
             if figure.kind == "rectangle" and not self._is_turned_like(other):
                 self._note(figure, "CFITSIO does not turn a rectangle with the WCS")
@@ -152,17 +152,21 @@ def _on_its_own_map(figure: Figure, frame: Frame, grid: Grid) -> Shape:
     return Shape(Box() if grid.scale else Box(low=latitude - reach, high=latitude + reach), holds)
 
 
-def _on_the_sky(figure: Figure, plane: Plane) -> Figure:
-    """A figure that is in the pixels of this plane."""
+def _on_the_sky(figure: Figure, plane: Plane, grid: Grid | None) -> Figure:
+    """A figure that is in the pixels of this plane. Like CFITSIO, this measures sizes along y."""
     x, y = np.transpose(figure.points)
     directions = plane.to_sky(x, y)
     lengths = np.array([size.value for size in figure.sizes])
     ends = plane.to_sky(np.full(len(lengths), x[0]), y[0] + lengths)
     chords = np.linalg.norm(ends - directions[:, :1], axis=0)
+    sizes = [Size(each, True) for each in np.degrees(2 * np.arcsin(chords / 2)).tolist()]
+    if isinstance(grid, Plane) and grid.is_square and grid.frame == plane.frame:
+        offsets = np.subtract(grid.to_pixels(ends), grid.to_pixels(directions[:, :1]))
+        sizes = [Size(each) for each in np.hypot(*offsets).tolist()]
     turn = plane.turn(plane.frame)
     return figure._replace(
         points=tuple(zip(*(each.tolist() for each in degrees_of(directions)), strict=True)),
-        sizes=tuple(Size(each, True) for each in np.degrees(2 * np.arcsin(chords / 2)).tolist()),
+        sizes=tuple(sizes),
         angles=tuple(each - turn for each in figure.angles),
         frame=OWN_SKY,
     )
