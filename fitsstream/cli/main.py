@@ -15,6 +15,7 @@ import click
 from fitsstream import __version__
 from fitsstream.cli.console import complain, exit_status, is_closed_pipe
 from fitsstream.core.errors import FitsError
+from fitsstream.runtime import stopping
 from fitsstream.stream.blame import in_one_line
 
 # Each is the function of its name in the module of its name, imported only if it is run.
@@ -103,6 +104,7 @@ def main() -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _interrupt)
+    stopping.claimed += (signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Once it has freed a block this large, glibc keeps chunks for reuse instead of returning each

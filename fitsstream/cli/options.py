@@ -113,7 +113,10 @@ def reading_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @click.option("--follow", is_flag=True, help="Read a file while it grows, until it is renamed.")
     @click.option(
-        "--idle", type=SECONDS, metavar="SECONDS", help="Stop following after so long unchanged."
+        "--idle",
+        type=SECONDS,
+        metavar="SECONDS",
+        help="End a live or followed source when so long idle.",
     )
     @click.option("--resync", is_flag=True, help="Pass over damage, and report the bytes lost.")
     @file_gap_option

@@ -71,12 +71,18 @@ class Misfits:
             self._best = misfit.locate(hdu=hdu.head.index)
 
     def end_file(self, events: EventStream) -> None:
-        """A file that passes unchanged among others that do not gets a warning."""
+        """A file that passes unchanged among others that do not gets a warning.
+
+        If no file fits, that is an error at the end, for which a live source cannot wait.
+        """
+        is_live = events._context.custody is not None
         if not self.fitted:
             message = f"{self._name} fits no HDU of this file, which passes unchanged"
+            if is_live and self._best is not None and not self._ever_fitted:
+                message += f": {self._best.message}"
             self._passed.append(FitsWarning("no-fit", message, events._place.source))
         self._ever_fitted, self.fitted = self._ever_fitted or self.fitted, False
-        while self._ever_fitted and self._passed:
+        while (self._ever_fitted or is_live) and self._passed:
             events._context.tell(self._passed.popleft())
 
     def require_a_fit(self, selection: Selection) -> None:

@@ -61,7 +61,8 @@ def hdu_stage(function: Callable[..., Any]) -> Callable[..., Stage]:
         return Stage(Step(_on_each_hdu, call, {}, **traits))
 
     parameters = sorted([*own, _HDU], key=lambda each: each.kind)
-    traits = declare(factory, signature.replace(parameters=parameters), needs_loop=is_async)
+    signed = signature.replace(parameters=parameters)
+    traits = declare(factory, signed, needs_loop=is_async, may_hold=False)
     return factory
 
 

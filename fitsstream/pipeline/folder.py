@@ -6,12 +6,14 @@ import os
 import re
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from pathlib import Path
 from typing import TypeAlias
 
 from fitsstream.core.errors import FitsWarning, StageError, TransportError, UsageError, os_errors
 from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.keywords.structure import is_structural
+from fitsstream.pipeline.keeping import hidden_beside, placed, sync_files
 from fitsstream.pipeline.naming import BadName, NameTemplate, Numbering, safe_stem
 from fitsstream.pipeline.writer import EventSink, no_output
 from fitsstream.stream.context import Context
@@ -23,6 +25,7 @@ _OpenFile: TypeAlias = Callable[[str, Context, bool], AbstractAsyncContextManage
 
 _OWN_FIELDS = ("name", "number")
 _REMEMBERED = 100_000  # names; a clash with an older one is met as a file that exists
+_REMEMBERED_LIVE = 1000
 
 
 class Folder:
@@ -106,8 +109,7 @@ class _Filling:
         self._waiting, name = None, self._name()
         path = os.path.join(self._plan._path, name)
         if self._plan._wants(path):
-            self._claim(name, path)
-            opening = self._open_file(path, self._context, self._overwrite)
+            opening = self._open_file(self._claim(name, path), self._context, self._overwrite)
             self._sink = await self.current.enter_async_context(opening)
             for event in waiting.events():
                 await self._sink.send(event)
@@ -129,7 +131,8 @@ class _Filling:
             suffix = _suffixes(template.text)
         return self._numbering.fresh(stem) + suffix
 
-    def _claim(self, name: str, path: str) -> None:
+    def _claim(self, name: str, path: str) -> str:
+        """Where to write the file of this name."""
         assert self._start is not None
         if self._plan._template is not None:
             if name in self._written:
@@ -138,13 +141,14 @@ class _Filling:
             if len(self._written) > _REMEMBERED:
                 del self._written[next(iter(self._written))]
         if is_store(path):
-            return
+            return path
         # The input chose this name, and must not reach what a link or a FIFO leads to.
         inside = os.path.join(os.path.realpath(self._plan._path), name)
         if os.path.realpath(path) != inside or (os.path.exists(path) and not os.path.isfile(path)):
             raise TransportError("the name is taken by something that is not a file", source=path)
         with os_errors("create the folder", folder := os.path.dirname(path)):
             os.makedirs(folder, exist_ok=True)
+        return path
 
     def _clash(self, path: str, earlier: str | None, later: str | None) -> None:
         both = f"two files of {later}" if earlier == later else f"{earlier} and {later}"
@@ -157,10 +161,13 @@ class _Filling:
     async def _publish(self) -> None:
         sink, self._sink, self._start = self._sink, None, None
         if sink is not None:
-            await sink.finish()
-            await sink.commit()
-            self.size += sink.size
+            await self._commit(sink)
         await self.current.aclose()
+
+    async def _commit(self, sink: EventSink) -> None:
+        await sink.finish()
+        await sink.commit()
+        self.size += sink.size
 
     async def finish(self) -> None:
         if self._start is not None:
@@ -173,6 +180,46 @@ class _Filling:
 
     async def cut(self) -> None:
         """A file that has not ended is never published."""
+
+
+class _Unattended(_Filling):
+    """For a live source, which may give a file again, and which a clash of names must not stop."""
+
+    def __init__(
+        self, plan: Folder, context: Context, overwrite: bool, open_file: _OpenFile
+    ) -> None:
+        super().__init__(plan, context, overwrite, open_file)
+        self._path = self._temporary = ""
+        self._unsynced: list[str] = []
+        self._next_numbers: dict[str, int] = {}
+        self._is_numbering = not (overwrite or is_store(plan._path))
+
+    def _claim(self, name: str, path: str) -> str:
+        if not self._count % _REMEMBERED_LIVE:
+            self._numbering, self._written, self._next_numbers = Numbering(), {}, {}
+        if self._is_numbering:
+            self._written.clear()
+        self._path = super()._claim(name, path)
+        if self._is_numbering and os.path.lexists(path):
+            self._temporary = hidden_beside(path, _suffixes(name))
+            self.current.callback(Path(self._temporary).unlink, missing_ok=True)
+        return self._temporary or path
+
+    async def _commit(self, sink: EventSink) -> None:
+        await super()._commit(sink)
+        path, temporary, self._temporary = self._path, self._temporary, ""
+        if temporary and os.path.exists(temporary):
+            suffix = suffix if path.endswith(suffix := _suffixes(os.path.basename(path))) else ""
+            numbered = temporary, path.removesuffix(suffix), suffix, self._next_numbers.get(path, 1)
+            path, number = await self._context.runtime.offload(placed, *numbered)
+            self._next_numbers[self._path] = number + 1
+        if not is_store(path):
+            self._unsynced.append(path)
+
+    async def secure(self) -> bool:
+        paths, self._unsynced = self._unsynced, []
+        await self._context.runtime.offload(sync_files, paths)
+        return True
 
 
 def _may_be_late(keyword: str) -> bool:
@@ -196,6 +243,6 @@ async def open_folder(
     plan: Folder, context: Context, overwrite: bool, open_file: _OpenFile
 ) -> AsyncIterator[EventSink]:
     context.folders.append(plan._path)
-    folder = _Filling(plan, context, overwrite, open_file)
+    folder = (_Unattended if context.custody else _Filling)(plan, context, overwrite, open_file)
     async with folder.current:
         yield folder

@@ -6,6 +6,7 @@ when first used. The first line that matches wins. By use, the function is calle
     name      (name) -> the path and the stages that it spells
     bracket   (what a destination ends in) -> the stage that it spells
     source    (target, context) -> Events
+    feed      (target, context) -> AsyncContextManager[Feed], for a live source
     sink      (target, context, overwrite) -> AsyncContextManager[EventSink]
     table     (first batch, later batches, Table, context) -> Events
     astropy, arrow, html      (value) -> the same, as that
@@ -80,6 +81,7 @@ _BATCH = _type("fitsstream.data.batch", "Batch")
 FORMATS = (
     Format("name", is_extended_name, "interop.cfitsio.names", "translate"),
     Format("bracket", bool, "interop.cfitsio.destinations", "compression"),
+    Format("feed", _type("fitsstream.pipeline.feeds", "Feed"), "pipeline.feeds", "as_it_is"),
     Format("source", is_tape, "tape.source", "source_events"),
     Format("source", _offers_arrow, "interop.arrow.source", "source_events"),
     Format("source", _suffix("parquet", "arrow"), "interop.arrow.source", "source_events"),
@@ -95,6 +97,11 @@ FORMATS = (
     Format("html", _BATCH, "interop.notebook", "batch_html"),
 )
 _BY_USE = {line.use: [each for each in FORMATS if each.use == line.use] for line in FORMATS}
+
+
+def is_for(use: str, target: object) -> bool:
+    """Whether `opener` would find anything. Nothing is imported."""
+    return any(line.matches(target) for line in _BY_USE.get(use, ()))
 
 
 def opener(use: str, target: object) -> Callable[..., Any] | None:

@@ -12,7 +12,8 @@ from fitsstream.core.events import Event, FileEnd, FileStart
 from fitsstream.pipeline.pipeline import Pipeline, read
 from fitsstream.runtime.queue import Queue
 from fitsstream.stream.context import Context
-from fitsstream.stream.event_stream import Events
+from fitsstream.stream.custody import Holder
+from fitsstream.stream.event_stream import Events, is_live
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,10 +21,17 @@ class _Merged:
     pipelines: tuple[Pipeline, ...]
     needs_loop = True
 
-    def open(self, context: Context) -> tuple[Events, None]:
-        return self._events(context), None
+    @property
+    def is_live(self) -> bool:
+        return any(is_live(each._origin) for each in self.pipelines)
 
-    async def _events(self, context: Context) -> Events:
+    def open(self, context: Context) -> tuple[Events, None]:
+        if context.custody is None:
+            return self._events(context, None), None
+        holder = context.custody.holder()
+        return holder.leaving(self._events(context, holder)), None
+
+    async def _events(self, context: Context, holder: Holder | None) -> Events:
         queue, turn = Queue[Event](context.runtime, 2), anyio.Semaphore(1)
         unfinished = len(self.pipelines)
 
@@ -32,6 +40,8 @@ class _Merged:
             try:
                 async with pipeline._start(replace(context, settings=pipeline._settings)) as events:
                     async for event in events:
+                        if holder and type(event) is FileEnd:
+                            holder.files += 1
                         if type(event) is FileStart:
                             await turn.acquire()
                         await queue.put(event)

@@ -13,14 +13,15 @@ from fitsstream.core.errors import FitsWarning, UsageError
 from fitsstream.core.events import Event
 from fitsstream.core.limits import DEFAULT_LIMITS, Limits
 from fitsstream.pipeline.destinations import Destination, last_steps
-from fitsstream.pipeline.formats import opener
+from fitsstream.pipeline.formats import is_for, opener
 from fitsstream.pipeline.opening import BlockingEvents, Opening
 from fitsstream.pipeline.reader import Sources
+from fitsstream.runtime import stopping
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.driving import opened_runtime, run_blocking
 from fitsstream.stream.chain import Running
 from fitsstream.stream.context import Context, Settings
-from fitsstream.stream.event_stream import EventStream, Origin
+from fitsstream.stream.event_stream import EventStream, Origin, is_live
 from fitsstream.stream.stage import Stage, Step, steps_of
 
 if TYPE_CHECKING:
@@ -53,13 +54,15 @@ class Pipeline:
         from fitsstream.pipeline.sinks import needs_loop
 
         loop = self._needs_loop or needs_loop(Destination.of(sink, overwrite).sink)
-        return run_blocking(lambda: self._pour([sink], overwrite, loop), loop)
+        with stopping.heeded(is_live(self._origin)):
+            return run_blocking(lambda: self._pour([sink], overwrite, loop), loop)
 
     async def tee(self, *sinks: object, overwrite: bool = False) -> Report:
         """Run into several sinks, at the pace of the slowest. If one fails, none is committed."""
         if not sinks:
             raise UsageError("tee needs at least one sink")
-        return await self._pour(sinks, overwrite, loop=True)
+        with stopping.heeded(is_live(self._origin)):
+            return await self._pour(sinks, overwrite, loop=True)
 
     async def _pour(self, sinks: Sequence[object], overwrite: bool, loop: bool) -> Report:
         from fitsstream.pipeline.sinks import open_sink, pour
@@ -79,9 +82,7 @@ class Pipeline:
 
     def events(self) -> Opening[EventStream, BlockingEvents]:
         """The events, inside `async with` or `with`. Leaving the block closes everything."""
-        return Opening(
-            self._running, self._needs_loop, lambda running: running.events, BlockingEvents
-        )
+        return Opening(self, lambda running: running.events, BlockingEvents)
 
     def hdus(self, *, decompress: bool = True) -> Opening[AsyncHDUs, HDUs]:
         """The HDUs and their data, inside `async with` or `with`.
@@ -91,12 +92,7 @@ class Pipeline:
         """
         from fitsstream.hdu import view  # and with it numpy, which copying does not need
 
-        return Opening(
-            self._running,
-            self._needs_loop,
-            lambda running: view.AsyncHDUs(running, decompress),
-            view.HDUs,
-        )
+        return Opening(self, lambda running: view.AsyncHDUs(running, decompress), view.HDUs)
 
     @property
     def _needs_loop(self) -> bool:
@@ -107,6 +103,8 @@ class Pipeline:
         return self._start(Context(runtime, self._settings))
 
     def _start(self, context: Context) -> Running:
+        if through := getattr(self._origin, "through", None):
+            return Running(through(self._steps), (), context)
         return Running(self._origin, self._steps, context)
 
 
@@ -135,7 +133,7 @@ def read(
         check_cards: Search each header for quirks. Off, a header costs a fraction as much.
         read_ahead: How many chunks may be read before the stages ask for them.
         follow: Read a file while it grows, until it is renamed or removed.
-        idle: With `follow`, also stop after this many seconds without growth.
+        idle: With `follow` or a live source, stop after this many seconds of nothing new.
         resync: Pass over damage to the next good header, with a warning of the bytes lost.
         file_gap: End a file after this many seconds of silence behind a complete HDU.
         on_warning: Called with each warning as it arises.
@@ -143,8 +141,6 @@ def read(
     """
     if not sources:
         raise UsageError("read needs at least one source")
-    if idle is not None and not follow:
-        raise UsageError("idle says when to stop following, so it needs follow")
     if not all(seconds is None or seconds > 0 for seconds in (idle, file_gap)):
         raise UsageError("idle and file_gap are seconds, above 0")
     settings = Settings(
@@ -159,10 +155,17 @@ def read(
         on_warning=on_warning,
         on_progress=on_progress,
     )
+    steps: tuple[Step, ...] = ()
     if len(sources) == 1 and (translate := opener("name", sources[0])):
         name = translate(sources[0])
-        return Pipeline(Sources((name.path,)), settings, name.stage._steps)
-    return Pipeline(Sources(sources), settings)
+        sources, steps = (name.path,), name.stage._steps
+    if len(sources) == 1 and is_for("feed", sources[0]):
+        from fitsstream.pipeline.live import Live
+
+        return Pipeline(Live(sources[0]), settings, steps)
+    if idle is not None and not follow:
+        raise UsageError("idle says when to stop following, so it needs follow or a live source")
+    return Pipeline(Sources(sources), settings, steps)
 
 
 def parse(source: object, **options: Any) -> Iterator[Event]:

@@ -11,12 +11,12 @@ from contextlib import (
 )
 from typing import NamedTuple
 
-from fitsstream.core.errors import FitsError
+from fitsstream.core.errors import FitsError, UsageError
 from fitsstream.core.events import DataEvent, Event, FileEnd, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
 from fitsstream.pipeline.extended_names import as_meant, file_on_disk, may_be_many
-from fitsstream.pipeline.formats import opener
+from fitsstream.pipeline.formats import is_for, opener
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events, Skip
 from fitsstream.transports import endpoints
@@ -64,6 +64,8 @@ class Sources(NamedTuple):
                 continue
             async with AsyncExitStack() as stack:
                 target = target if context.settings.follow else as_meant(target)
+                if is_for("feed", target):
+                    raise UsageError("a live source must be the only one; merge reads several")
                 if source_events := opener("source", target):
                     events = source_events(target, context)
                 else:
@@ -176,10 +178,16 @@ class Reader:
     def events_of(self, blob: bytes) -> Iterator[Event]:
         """The same, for a few bytes that are all at hand."""
         parser = self._parser(MEMORY)
-        for event in parser.feed(blob):
-            self._notice(event)
-            yield event
-        for event in parser.close():
+        yield from self.noticed(parser.feed(blob))
+        yield from self.noticed(parser.close())
+
+    def parsed(self, blob: bytes, name: str) -> list[Event]:
+        """All the events or none. They are to be passed on through `noticed`."""
+        parser = self._parser(name)
+        return parser.feed(blob) + parser.close()
+
+    def noticed(self, events: list[Event]) -> Iterator[Event]:
+        for event in events:
             self._notice(event)
             yield event
 

@@ -6,12 +6,13 @@ import os
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd
 from fitsstream.pipeline.formats import opener
-from fitsstream.pipeline.writer import EventSink, Writer, no_output
+from fitsstream.pipeline.writer import EventSink, Securing, Writer, no_output
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import EventStream
 from fitsstream.transports import endpoints
@@ -100,6 +101,10 @@ class _OneFile(Writer):
     async def commit(self) -> None:
         if self._files:
             await super().commit()
+            if self._context.custody and self._local:
+                from fitsstream.pipeline.keeping import sync_files
+
+                await self._context.runtime.offload(sync_files, [self._sink.name])
         else:
             self._context.tell(no_output(self._sink.name))
 
@@ -108,6 +113,8 @@ async def pour(events: EventStream, sinks: Sequence[EventSink]) -> Report:
     """Send every event to every sink, and commit them if the stream is whole."""
     runtime, uncut = events._context.runtime, list(sinks)
     files = hdus = 0
+    if custody := events._context.custody:
+        custody.sinks = [partial(_secured, sink) for sink in sinks]
     try:
         async for event in events:
             for sink in sinks:
@@ -134,4 +141,12 @@ async def pour(events: EventStream, sinks: Sequence[EventSink]) -> Report:
                 await sink.cut()
     for sink in sinks:
         await sink.commit()
+    if custody:
+        for sink in sinks:
+            await _secured(sink)
+        await custody.finish()
     return Report(files, hdus, sinks[0].size, tuple(events.warnings))
+
+
+async def _secured(sink: EventSink) -> bool:
+    return isinstance(sink, Securing) and await sink.secure()

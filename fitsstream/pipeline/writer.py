@@ -6,7 +6,7 @@ the HDU's data waits in a spool until its final header has been written.
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, FileEnd, HeaderEvent, SpecialRecords
@@ -33,6 +33,14 @@ class EventSink(Protocol):
 
     async def cut(self) -> None:
         """The pipeline has failed: make sure that no reader takes the output for complete."""
+
+
+@runtime_checkable
+class Securing(Protocol):
+    """A sink that can have files safe before it is committed, which live sources wait for."""
+
+    async def secure(self) -> bool:
+        """Make safe each file that has ended, and say whether that could be done."""
 
 
 def no_output(sink: str) -> FitsWarning:
@@ -106,6 +114,9 @@ class Writer:
             await self._write(header)
             for chunk in spool.chunks():
                 await self._write(chunk)
+
+    async def secure(self) -> bool:
+        return not self._sink.atomic and await self._sink.drain()
 
     async def finish(self) -> None:
         self._serializer.close()

@@ -36,7 +36,7 @@ from fitsstream.keywords.values import with_late_values
 from fitsstream.stages.joined_table import JoinedTable
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.parking import Parking
-from fitsstream.stream.stage import Stage, builtin, stage
+from fitsstream.stream.stage import Stage, builtin, joins_files, stage
 
 
 def concat(*, hdu: HDUNames | None = None) -> Stage:
@@ -149,6 +149,7 @@ def _are_chips(tables: list[JoinedTable]) -> bool:
     return len(tables) > 1 and any(t.version not in (None, n) for n, t in enumerate(tables, 1))
 
 
+@joins_files
 @builtin
 @stage
 async def _concat(events: EventStream, terms: tuple[Term, ...]) -> Events:

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.limits import Limits
 from fitsstream.runtime.blocking import Runtime
+
+if TYPE_CHECKING:
+    from fitsstream.stream.custody import Custody
 
 KEPT_WARNINGS = 1000  # an endless stream must not fill memory with them
 
@@ -45,6 +49,8 @@ class Context:
     """Those that the pipeline writes into."""
     path: str | None = None
     """Of the file that has just begun, if it can be read again from there."""
+    custody: Custody | None = None
+    """If a source is live."""
 
     def warn(self, warning: FitsWarning) -> None:
         if self.settings.strict and warning.code != "cfitsio-differs":  # which is no fault here

@@ -86,3 +86,8 @@ class Origin(Protocol):
 
     def open(self, context: Context) -> tuple[Events, Skip | None]:
         """The events, which acquire nothing until iterated, and the way to skip among them."""
+
+
+def is_live(origin: Origin) -> bool:
+    """Whether it has a source that goes on until it is stopped, and must hear "done"."""
+    return getattr(origin, "is_live", False)

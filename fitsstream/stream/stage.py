@@ -25,6 +25,8 @@ class Step(NamedTuple):
     needs_loop: bool = True
     ignores_data: bool = False
     is_ours: bool = False
+    may_hold: bool = True
+    """Whether it may ask for more of its input before it has passed on a file that has ended."""
 
     def start(self, upstream: EventStream) -> Events:
         events: Events = self.factory.__wrapped__(upstream, *self.args, **self.kwargs)
@@ -119,5 +121,12 @@ def is_declared(candidate: object) -> bool:
 def builtin(factory: F) -> F:
     """Mark a stage of ours, which waits only on its events and its Runtime, so needs no loop."""
     traits = vars(factory)["_traits"]
-    traits |= {"needs_loop": False, "is_ours": True, "name": traits["name"].replace("_", "-")}
+    traits |= {"needs_loop": False, "is_ours": True, "may_hold": False}
+    traits["name"] = traits["name"].replace("_", "-")
+    return factory
+
+
+def joins_files(factory: F) -> F:
+    """Mark a built-in stage that keeps files for later."""
+    vars(factory)["_traits"]["may_hold"] = True
     return factory

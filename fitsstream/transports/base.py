@@ -79,6 +79,10 @@ class ByteSink(ABC):
         """Overwrite bytes written earlier. Only a seekable sink can."""
         raise NotImplementedError
 
+    async def drain(self) -> bool:
+        """Wait until what was written has left this process. False if it cannot yet."""
+        return False
+
     async def flush(self) -> None:  # noqa: B027
         """Push out what is held back. Nothing is written after this."""
 

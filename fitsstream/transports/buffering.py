@@ -147,6 +147,10 @@ class WriteBehind(ByteSink):
         if self._failure is not None:
             raise self._failure
 
+    async def drain(self) -> bool:
+        await self._settled(below=1)
+        return await self._sink.drain()
+
     async def flush(self) -> None:
         await self._settled(below=1)
         await self._sink.flush()

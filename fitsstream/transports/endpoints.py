@@ -50,7 +50,7 @@ def scheme_of(target: object) -> str | None:
 
 def is_store(target: object) -> bool:
     """Whether it is a URL for fsspec, such as s3://."""
-    return scheme_of(target) not in (None, *_SOCKETS, *_HTTP)
+    return scheme_of(target) not in (None, *_SOCKETS, *_HTTP, "indi", "kafka")
 
 
 def _transport(scheme: str) -> _Transport:

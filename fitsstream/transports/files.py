@@ -71,6 +71,10 @@ class FileSink(ByteSink):
             await self.write(data)
             await self._file.seek(end)
 
+    async def drain(self) -> bool:
+        await self.flush()
+        return True
+
     async def flush(self) -> None:
         with os_errors("write", self.name):
             await self._file.flush()

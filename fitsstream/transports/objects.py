@@ -219,6 +219,9 @@ class PushedSink(ByteSink):
         self.name = name
         self._push = push
 
+    async def drain(self) -> bool:
+        return True
+
     async def write(self, data: Bytes) -> None:
         with stream_errors("write", self.name):
             await _settled(self._push(bytes(data)))

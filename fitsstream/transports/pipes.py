@@ -62,6 +62,9 @@ class PipeSink(ByteSink):
         self._blocking = os.get_blocking(fd)
         _widen(fd)
 
+    async def drain(self) -> bool:
+        return True
+
     async def write(self, data: Bytes) -> None:
         rest = memoryview(data)
         with os_errors("write", self.name):

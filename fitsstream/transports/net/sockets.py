@@ -119,6 +119,9 @@ class Connection(ByteSource, ByteSink):
                 self._failure = error  # the kernel reports a reset only once
         return b"".join(records)
 
+    async def drain(self) -> bool:
+        return True
+
     async def write(self, data: Bytes) -> None:
         rest = memoryview(data)
         with self._explained("write"):
