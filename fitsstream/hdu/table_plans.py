@@ -36,10 +36,15 @@ def formats_of(table: Table, columns: Columns) -> dict[str, str]:
     return {spelled.get(key.upper(), key): form for key, form in (table.formats or {}).items()}
 
 
+def own_units(batch: Any) -> dict[str, str]:
+    """Those of a Batch's table, or of astropy's columns and quantities."""
+    if isinstance(batch, Batch):
+        return {column.name: column.unit for column in batch._rows.schema.columns}
+    return {str(key): unit_of(batch[key]) for key in getattr(batch, "keys", tuple)()}
+
+
 def units_of(table: Table, first: Any, columns: Columns) -> dict[str, str]:
-    own = first._rows.schema.columns if isinstance(first, Batch) else ()
-    units = {column.name: column.unit for column in own}
-    units |= {} if own else {name: unit_of(first[name]) for name, _ in columns}
+    units = own_units(first)
     spelled = {name.upper(): name for name, _ in columns}
     for key, unit in (table.units or {}).items():
         units[key if key in units else spelled.get(key.upper(), key)] = spelled_unit(unit)

@@ -1,8 +1,9 @@
-"""A table on disk that is valid FITS while it grows.
+"""A table on disk that is valid FITS at every moment while it grows.
 
-A flush writes its bytes where readers do not look yet, syncs them, and only then makes them count
-with one small write: the new NAXIS2. A heap must follow the last row, so a table that has one
-gains an extension at each flush instead, which the word XTENSION makes count.
+A flush first raises the table's PCOUNT over the bytes that it is about to write, so that readers
+take them for unused heap. It writes and syncs them, and then makes them count with one small write,
+which puts PCOUNT back. With it goes the new NAXIS2. A heap must follow the last row, so a table
+that has one gains an extension instead, which comes to light as the PCOUNT before it shrinks.
 """
 
 from __future__ import annotations
@@ -19,61 +20,93 @@ from typing import Any, Self
 
 from fitsstream.core.arguments import checked
 from fitsstream.core.card import CARD, Card
-from fitsstream.core.errors import UsageError, os_errors
+from fitsstream.core.errors import StageError, UsageError, os_errors
 from fitsstream.core.events import FileStart, HDUEnd, HeaderEvent
-from fitsstream.core.header import RECORD, Header, padding
+from fitsstream.core.header import RECORD, Header, find_end, padding
+from fitsstream.core.layout import Layout
 from fitsstream.core.limits import Limits
 from fitsstream.core.serializer import Serializer
 from fitsstream.data.batch import Rows
 from fitsstream.data.encode import encode_batch, named_columns, table_header
 from fitsstream.data.schema import Schema
+from fitsstream.hdu.arrays import spelled_unit
+from fitsstream.hdu.table_plans import own_units
 from fitsstream.hdu.table_writer import TableWriter
 from fitsstream.keywords.recasting import empty_primary
 from fitsstream.keywords.values import add_keywords
 from fitsstream.transports.base import CHUNK
 from fitsstream.transports.files import publish, sync_folder, write_at
+from fitsstream.transports.growing_tables import FINISHED, GROWING
 from fitsstream.transports.packing import packing_for
 
-_PRIMARY = empty_primary().to_bytes()
-_NAXIS2 = len(_PRIMARY) + 4 * CARD
-_MARK = len(b"XTENSION")
+_NAXIS2 = 4 * CARD  # its place in a table's header, with PCOUNT next
 
 
 class _File:
     """One file of the series. It has its name only once it has valid contents."""
 
-    def __init__(self, pattern: Path, start: bytes) -> None:
-        self.end = len(start)  # of the bytes that count, without fill
-        self.count = 0  # of rows, or of extensions
+    def __init__(self, pattern: Path, table: bytes) -> None:
+        self.size = len(GROWING) + len(table)
+        self.extensions = 1
+        self._note_last(len(GROWING), table)
         hidden = pattern.with_name(f".{pattern.name[:40]}.{os.urandom(6).hex()}.part")
         self._fd = os.open(hidden, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         try:
-            write_at(self._fd, start, 0)
+            write_at(self._fd, GROWING + table, 0)
             os.fsync(self._fd)
             while not publish(str(hidden), str(path := _next_path(pattern))):
                 pass
             sync_folder(path.parent)
         except BaseException:
-            self.close()
+            os.close(self._fd)
             hidden.unlink(missing_ok=True)
             raise
         self.path = path
 
-    def extend(self, data: bytes, mark: bytes, mark_at: int) -> None:
-        """Add `data`, and make it count by writing `mark`. A failure leaves the file as it was."""
+    def _note_last(self, offset: int, table: bytes) -> None:
+        header_size = (end := find_end(table) + CARD) + padding(end)
+        layout = Layout.of(Header.from_bytes(table[:header_size]))
+        self._counts_at, self._rows, self._pcount = offset + _NAXIS2, layout.axes[1], layout.pcount
+        self.end = offset + header_size + layout.size
+        """Of the bytes that count, without fill."""
+
+    def add_rows(self, data: bytes, count: int) -> None:
+        self._extend(data + bytes(padding(self.end + len(data))), self.end, self._rows + count)
+        self.end += len(data)
+
+    def add_extension(self, table: bytes) -> None:
+        self._extend(table, offset := self.size, self._rows)
+        self._note_last(offset, table)
+        self.extensions += 1
+
+    def _extend(self, data: bytes, offset: int, rows: int) -> None:
+        """A failure leaves the file as it was."""
+        size = offset + len(data)
         try:
-            write_at(self._fd, data + bytes(padding(self.end + len(data))), self.end)
+            if size > self.size:
+                os.ftruncate(self._fd, size)  # readers pass over the zeros
+                os.fsync(self._fd)
+            self._state(self._rows, self._pcount + size - self.end)
+            write_at(self._fd, data, offset)
             os.fsync(self._fd)
         except BaseException:
             with suppress(OSError):
+                self._state(self._rows, self._pcount)
+            with suppress(OSError):
                 os.ftruncate(self._fd, self.end)
-                os.ftruncate(self._fd, self.end + padding(self.end))
+                os.ftruncate(self._fd, self.size)
             raise
-        write_at(self._fd, mark, mark_at)
+        self._state(rows, self._pcount)
         os.fsync(self._fd)
-        self.end += len(data)
+        self.size, self._rows = size, rows
+
+    def _state(self, rows: int, pcount: int) -> None:
+        cards = Card("NAXIS2", rows).to_bytes() + Card("PCOUNT", pcount).to_bytes()
+        write_at(self._fd, cards, self._counts_at)
 
     def close(self) -> None:
+        with suppress(OSError):  # the rows are safe either way
+            write_at(self._fd, FINISHED, 0)
         os.close(self._fd)
 
 
@@ -91,7 +124,7 @@ class LiveTable:
         path: `hk.fits` gives hk-000001.fits and so on, numbered on from any that are there.
         name: The table's EXTNAME.
         header: Further keywords for the table.
-        units: TUNITn, by column name.
+        units: TUNITn, by column name. Otherwise those that the first batch has.
         formats: TFORMn, by column name. Otherwise the first batch decides.
         max_size: Start a new file rather than go past this many bytes.
         max_seconds: Start a new file for rows that come this long after the first of the last.
@@ -116,7 +149,9 @@ class LiveTable:
         if any(each is not None and each <= 0 for each in (max_size, max_seconds)):
             raise UsageError("max_size and max_seconds must be above 0")
         self._pattern = Path(path)
-        self._name, self._keywords, self._units, self._formats = name, header, units, formats
+        self._name, self._keywords, self._formats = name, header, formats
+        self._units = units or {}
+        self._own_units: dict[str, str] = {}
         self._max_size = max_size or math.inf
         self._max_seconds = max_seconds or math.inf
         self._on_finished = on_finished
@@ -137,11 +172,16 @@ class LiveTable:
         if self._closed:
             raise UsageError("the live table is closed")
         if self._table is None:
-            header = table_header(named_columns(batch), self._formats, self._units)
+            self._own_units = own_units(batch)
+            units = self._own_units | {key: spelled_unit(x) for key, x in self._units.items()}
+            header = table_header(named_columns(batch), self._formats, units)
             if self._name:
                 header["EXTNAME"] = self._name
             self._table = add_keywords(header, self._keywords), Schema.of(header)
         rows = encode_batch(self._table[1], batch, rounded=self._formats or ())
+        for name, unit in own_units(batch).items():
+            if unit and (first := self._own_units.get(name)) and unit != first:
+                raise StageError(f"{name} is in {unit}, but the first batch had it in {first}")
         if self._is_due():
             self.flush()
         if len(rows):
@@ -172,28 +212,29 @@ class LiveTable:
         """Write as many as the file has room for, and at least one to a file."""
         assert self._table is not None
         header, schema = self._table
-        file = self._file = self._file or _File(self._pattern, _PRIMARY + header.to_bytes())
-        count = len(rows)
+        file, count = self._file, len(rows)
         if schema.width and math.isfinite(self._max_size):
-            room = int(self._max_size) // RECORD * RECORD - file.end
-            count = min(count, max(room // schema.width, int(not file.count)))
-        if count:
-            card = Card("NAXIS2", file.count + count).to_bytes()
-            file.extend(rows.data[:count].tobytes(), card, _NAXIS2)
-            file.count += count
+            end = file.end if file else len(GROWING) + len(header.to_bytes())
+            room = int(self._max_size) // RECORD * RECORD - end
+            count = min(count, max(room // schema.width, int(file is None)))
+        if file is None:
+            self._file = _File(self._pattern, _extension(header.copy(), rows.take(slice(count))))
+        elif count:
+            file.add_rows(rows.data[:count].tobytes(), count)
         return count
 
     def _add_extension(self, rows: Rows) -> int:
         """Write all the rows; or none, if they belong in the next file."""
         assert self._table is not None
-        file = self._file = self._file or _File(self._pattern, _PRIMARY)
-        header = self._table[0].copy()
-        header["EXTVER"] = file.count + 1
-        hdu = _extension(header, rows)
-        if file.count and file.end + len(hdu) > self._max_size:
+        file, header = self._file, self._table[0].copy()
+        header["EXTVER"] = file.extensions + 1 if file else 1
+        table = _extension(header, rows)
+        if file is None:
+            self._file = _File(self._pattern, table)
+        elif file.size + len(table) > self._max_size:
             return 0
-        file.extend(bytes(_MARK) + hdu[_MARK:], hdu[:_MARK], file.end)
-        file.count += 1
+        else:
+            file.add_extension(table)
         return len(rows)
 
     def _finish(self) -> None:

@@ -2,13 +2,16 @@ import errno
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import fitsio
 import numpy as np
 import pytest
+from astropy import units
 
 import fitsstream as fs
 from fitsstream.service import LiveTable, live_table
+from tests.arrays import saved, table_hdu
 from tests.network import started
 from tests.support import assert_valid, astropy_open
 
@@ -56,15 +59,17 @@ def test_every_moment_of_a_flush_leaves_the_flushed_rows(ragged, tmp_path, monke
     write_at, moments = live_table.write_at, []
 
     def halting(fd, data, offset):
-        for size in (len(data) // 2, len(data)) if len(data) > 80 else (len(data),):
+        for size in (len(data) // 2, len(data)) if len(data) > 160 else (len(data),):
             write_at(fd, data[:size], offset)
             moments.append(table.path.read_bytes())
 
     with LiveTable(tmp_path / "hk.fits") as table:
         table.append(batch(0, 100, ragged))
         table.flush()
-        monkeypatch.setattr(live_table, "write_at", halting)
         table.append(batch(100, 900, ragged))
+        with monkeypatch.context() as patch:
+            patch.setattr(live_table, "write_at", halting)
+            table.flush()
     counts = []
     for moment in moments:
         (tmp_path / "killed.fits").write_bytes(moment)
@@ -72,8 +77,10 @@ def test_every_moment_of_a_flush_leaves_the_flushed_rows(ragged, tmp_path, monke
             ours = [n for hdu in hdus if hdu.index for n in hdu.read()["N"].tolist()]
         assert ours == list(range(len(ours)))
         assert fitsio.read(tmp_path / "killed.fits", ext=1)["N"][:100].tolist() == ours[:100]
+        with astropy_open(moment) as hdus:
+            assert [n for hdu in hdus[1:] for n in hdu.data["N"].tolist()] == ours
         counts.append(len(ours))
-    assert counts == [100, 100, 900]
+    assert counts == [100, 100, 100, 900]
 
 
 def test_after_a_kill_every_flushed_row_is_there_and_numbering_goes_on(tmp_path):
@@ -152,3 +159,63 @@ def test_rows_do_not_pile_up_and_a_wrong_batch_is_refused(tmp_path):
         table.append(batch(0, 1))
     with pytest.raises(ValueError, match="packed"):
         LiveTable(tmp_path / "hk.fits.gz")
+
+
+def test_units_come_with_the_batches_and_must_not_change(tmp_path):
+    data = saved(table_hdu(T=("D", [77.0], {"unit": "K"}), P=("D", [1.0], {"unit": "Pa"})))
+    with (
+        LiveTable(tmp_path / "hk.fits", units={"P": "N/m2"}) as table,
+        fs.read(data).hdus() as hdus,
+    ):
+        table.append(next(hdu for hdu in hdus if hdu.index).read())
+        table.append({"T": [78.0] * units.K, "P": [2.0]})
+        with pytest.raises(fs.StageError, match="T is in mK, but the first batch had it in K"):
+            table.append({"T": [79.0] * units.mK, "P": [3.0]})
+    with astropy_open((tmp_path / "hk-000001.fits").read_bytes()) as hdus:
+        assert (hdus[1].columns.units, hdus[1].data["T"].tolist()) == (["K", "N/m2"], [77, 78])
+        assert "GROWING" not in hdus[0].header
+
+
+@each_kind
+def test_a_follower_gets_each_flush_as_it_comes_and_ends_with_the_table(ragged, tmp_path):
+    seen, cards = [], {f"KEY{n}": n for n in range(40)}
+    with LiveTable(tmp_path / "hk.fits", header=cards) as table:
+        table.append(batch(0, 10, ragged))
+        table.flush()
+        with fs.read(table.path, follow=True).hdus() as hdus:
+            for hdu in filter(lambda hdu: hdu.index, hdus):
+                seen.append(hdu.read()["N"].tolist())
+                if (count := len(seen)) < 3:
+                    table.append(batch(10 * count, 10 * count + 10, ragged))
+                    table.flush() if count < 2 else table.close()
+    assert seen == np.arange(30).reshape(3, 10).tolist()
+
+
+@each_kind
+def test_a_follower_misses_no_row_of_a_writer_that_never_pauses(ragged, tmp_path):
+    def write():
+        with table:
+            for start in range(1, 30_001, 100):
+                table.append(batch(start, start + 100, ragged))
+                table.flush()
+
+    (table := LiveTable(tmp_path / "hk.fits")).append(batch(0, 1, ragged))
+    table.flush()
+    with ThreadPoolExecutor() as pool, fs.read(table.path, follow=True).events() as events:
+        first, writing = next(events), pool.submit(write)
+        serializer = fs.Serializer()
+        (tmp_path / "out.fits").write_bytes(b"".join(map(serializer.feed, [first, *events])))
+        writing.result()
+    assert numbers_in(tmp_path / "out.fits") == list(range(30_001))
+
+
+def test_following_another_table_that_grows_in_place_is_an_error(tmp_path):
+    fitsio.write(path := tmp_path / "theirs.fits", batch(0, 10))
+    with (
+        pytest.raises(fs.TransportError, match="changed in place"),
+        fs.read(path, follow=True, idle=0.1).events() as events,
+    ):
+        for event in events:
+            if isinstance(event, fs.DataEvent):
+                with fitsio.FITS(path, "rw") as file:
+                    file[1].append(batch(10, 20))
