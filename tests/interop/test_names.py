@@ -90,6 +90,7 @@ EVENTS = """
     [col time, CHIP?, *_X]
     [col -TIME; !NAME; CHANNEL == PI]
     [col *][col -Y][col N = X + 1]
+    [COL N = 1][col N1 = 2]
     [col @columns.txt]
     [col -V_*]
     [col -V_*+]

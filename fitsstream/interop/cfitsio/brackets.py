@@ -32,12 +32,17 @@ class Brackets:
     """Whether the other HDUs are to go."""
     cell: tuple[str, str] | None = None
     """The column of an image in a table, and its row's number or test."""
-    clauses: list[Clause] = field(default_factory=list)
+    edits: dict[str, list[Clause]] = field(default_factory=lambda: {"col": [], "COL": []})
+    """By the spelling of their bracket, in the order in which CFITSIO looks for those."""
     tests: list[str] = field(default_factory=list)
     sections: list[str] = field(default_factory=list)
     binning: tuple[str, str] | None = None
     """The letter of a type, and the text after it; as has `pixels`."""
     pixels: tuple[str, str] | None = None
+
+    @property
+    def clauses(self) -> list[Clause]:
+        return [clause for spelled in self.edits.values() for clause in spelled]
 
     @property
     def test(self) -> str | None:
@@ -99,7 +104,7 @@ def _split(name: str) -> tuple[str, list[str]]:
 def _take_filter(given: Brackets, group: str) -> bool:
     """Note a bracket that says by its form what it is, as no HDU's name or row filter does."""
     if match := re.fullmatch(rf"(?is)col(?!\s*=){_NO_OPERATOR}\s+(.*)", group):
-        given.clauses += parse_clauses(match[1])
+        given.edits.setdefault(group[:3], []).extend(parse_clauses(match[1]))
     elif match := re.fullmatch(rf"(?is)bin([bijrd]?){_NO_OPERATOR}(?:\s+|(?=[(@]|$))(.*)", group):
         _only_once(given.binning, "bin")
         given.binning = match[1].lower(), match[2]
