@@ -99,7 +99,7 @@ class _Intake:
         self._target, self._context, self._custody = target, context, context.custody
         self._feed: Feed | None = None
         self._in_hand: Delivery | None = None
-        self._has_passed = self._has_refused = False
+        self._has_passed = self._has_refused = self._is_idle = False
         self._custody.sources.callback(self._let_go)
 
     def open(self, context: Context) -> tuple[Events, Skip]:
@@ -137,7 +137,7 @@ class _Intake:
             if not feed.is_ready or self._custody.is_overdue:
                 await self._custody.settle()
             await self._context.runtime.checkpoint()
-            if stopping.is_asked():
+            if self._is_idle or stopping.is_asked():
                 feed.stop()
                 if not feed.is_busy:
                     return None
@@ -146,7 +146,7 @@ class _Intake:
             if feed.is_busy:
                 since = time.monotonic()
             elif idle is not None and time.monotonic() - since >= idle:
-                return None
+                self._is_idle = True  # the feed may yet find something that it must not drop
 
     async def refused(self, error: FitsError) -> None:
         self.is_alone, self._has_refused = False, True

@@ -245,6 +245,18 @@ def test_sigterm_ends_the_run_after_the_file_in_hand(run, tmp_path):
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 
 
+def test_an_idle_feed_is_stopped_and_may_still_give_what_it_has(run):
+    class Late(Noting):
+        def stop(self):
+            self.is_busy = self.given < 2
+
+        async def next(self, seconds):
+            return await super().next(seconds) if self.is_busy else None
+
+    run(live(Late(file(1), file(2), file(3))), out := bytearray())
+    assert out == file(1) + file(2)
+
+
 def test_a_live_source_stands_alone():
     with pytest.raises(fs.UsageError, match="merge"):
         fs.read(Noting(), file(1)).run(bytearray())
