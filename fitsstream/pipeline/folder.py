@@ -17,6 +17,7 @@ from fitsstream.pipeline.keeping import hidden_beside, placed, sync_files
 from fitsstream.pipeline.naming import BadName, NameTemplate, Numbering, safe_stem
 from fitsstream.pipeline.writer import EventSink, no_output
 from fitsstream.stream.context import Context
+from fitsstream.stream.custody import Attempt
 from fitsstream.stream.parking import Parking
 from fitsstream.transports.endpoints import is_store, location, scheme_of
 from fitsstream.transports.packing import strip_packing
@@ -140,14 +141,8 @@ class _Filling:
             self._written[name] = self._start.name
             if len(self._written) > _REMEMBERED:
                 del self._written[next(iter(self._written))]
-        if is_store(path):
-            return path
-        # The input chose this name, and must not reach what a link or a FIFO leads to.
-        inside = os.path.join(os.path.realpath(self._plan._path), name)
-        if os.path.realpath(path) != inside or (os.path.exists(path) and not os.path.isfile(path)):
-            raise TransportError("the name is taken by something that is not a file", source=path)
-        with os_errors("create the folder", folder := os.path.dirname(path)):
-            os.makedirs(folder, exist_ok=True)
+        if not is_store(path):
+            make_way(self._plan._path, name)
         return path
 
     def _clash(self, path: str, earlier: str | None, later: str | None) -> None:
@@ -190,6 +185,7 @@ class _Unattended(_Filling):
     ) -> None:
         super().__init__(plan, context, overwrite, open_file)
         self._path = self._temporary = ""
+        self._attempt: Attempt | None = None
         self._unsynced: list[str] = []
         self._next_numbers: dict[str, int] = {}
         self._is_numbering = not (overwrite or is_store(plan._path))
@@ -200,7 +196,10 @@ class _Unattended(_Filling):
         if self._is_numbering:
             self._written.clear()
         self._path = super()._claim(name, path)
-        if self._is_numbering and os.path.lexists(path):
+        custody, self._attempt = self._context.custody, None
+        if self._is_numbering and custody and custody.attempt and not custody.is_merged:
+            self._attempt = custody.attempt(self._start.name if self._start else None)
+        if self._attempt or (self._is_numbering and os.path.lexists(path)):
             self._temporary = hidden_beside(path, _suffixes(name))
             self.current.callback(Path(self._temporary).unlink, missing_ok=True)
         return self._temporary or path
@@ -209,9 +208,8 @@ class _Unattended(_Filling):
         await super()._commit(sink)
         path, temporary, self._temporary = self._path, self._temporary, ""
         if temporary and os.path.exists(temporary):
-            suffix = suffix if path.endswith(suffix := _suffixes(os.path.basename(path))) else ""
-            numbered = temporary, path.removesuffix(suffix), suffix, self._next_numbers.get(path, 1)
-            path, number = await self._context.runtime.offload(placed, *numbered)
+            numbered = temporary, *split_suffixes(path), self._next_numbers.get(path, 1)
+            path, number = await self._context.runtime.offload(placed, *numbered, self._attempt)
             self._next_numbers[self._path] = number + 1
         if not is_store(path):
             self._unsynced.append(path)
@@ -220,6 +218,21 @@ class _Unattended(_Filling):
         paths, self._unsynced = self._unsynced, []
         await self._context.runtime.offload(sync_files, paths)
         return True
+
+
+def make_way(root: str, name: str) -> None:
+    """Make the folders for a name that the input chose. It must not lead to a link or a FIFO."""
+    path, inside = os.path.join(root, name), os.path.join(os.path.realpath(root), name)
+    if os.path.realpath(path) != inside or (os.path.exists(path) and not os.path.isfile(path)):
+        raise TransportError("the name is taken by something that is not a file", source=path)
+    with os_errors("create the folder", folder := os.path.dirname(path)):
+        os.makedirs(folder, exist_ok=True)
+
+
+def split_suffixes(path: str) -> tuple[str, str]:
+    """Where a number can go."""
+    suffix = suffix if path.endswith(suffix := _suffixes(os.path.basename(path))) else ""
+    return path.removesuffix(suffix), suffix
 
 
 def _may_be_late(keyword: str) -> bool:

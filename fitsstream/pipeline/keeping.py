@@ -11,6 +11,7 @@ from pathlib import Path
 from fitsstream.core.errors import os_errors
 from fitsstream.pipeline.feeds import Delivery
 from fitsstream.pipeline.naming import safe_stem
+from fitsstream.stream.custody import Attempt
 from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import CHUNK
 from fitsstream.transports.endpoints import is_store
@@ -24,15 +25,22 @@ def hidden_beside(path: str, suffix: str) -> str:
     return os.path.join(os.path.dirname(path), f".{os.urandom(8).hex()}.part{suffix}")
 
 
-def placed(temporary: str, stem: str, suffix: str, first: int = 1) -> tuple[str, int]:
+def placed(
+    temporary: str, stem: str, suffix: str, first: int = 1, attempt: Attempt | None = None
+) -> tuple[str, int]:
     """Rename a file to the first free of STEM, STEM-2 and so on, unless one of those is the same.
 
     A source gives a file again if it was stopped before it heard "done".
     """
     number = first
     with os_errors("write", stem + suffix):
+        if attempt and (earlier := attempt.earlier()):
+            os.unlink(temporary)
+            return earlier, first - 1
         while True:
             path = f"{stem}{f'-{number}' if number > 1 else ''}{suffix}"
+            if attempt and not os.path.lexists(path):
+                attempt.intend(temporary, path)
             if publish(temporary, path):
                 return path, number
             if _are_alike(temporary, path):

@@ -28,7 +28,7 @@ class _Merged:
     def open(self, context: Context) -> tuple[Events, None]:
         if context.custody is None:
             return self._events(context, None), None
-        holder = context.custody.holder()
+        holder, context.custody.is_merged = context.custody.holder(), True
         return holder.leaving(self._events(context, holder)), None
 
     async def _events(self, context: Context, holder: Holder | None) -> Events:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, aclosing
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from fitsstream.core.events import Event, FileEnd
 
@@ -14,6 +14,19 @@ Done: TypeAlias = Callable[[Any], Awaitable[object]]
 """Takes the mark of a source's file, which stands for all before it too."""
 
 _OVERDUE = 0.25  # seconds for which a busy source hears nothing
+
+
+class Attempt(Protocol):
+    """A source's lasting note of one output, by which a run knows the work of one that was killed.
+
+    Comparing the two is not enough, since stages need not make the same bytes twice.
+    """
+
+    def earlier(self) -> str | None:
+        """The path of this output, if it has been made before and is still there."""
+
+    def intend(self, temporary: str, path: str) -> None:
+        """The file is about to get this name."""
 
 
 class Holder:
@@ -51,6 +64,10 @@ class Custody:
         """They stay open until the sinks have been committed."""
         self.sinks: Sequence[Callable[[], Awaitable[bool]]] = ()
         """Each makes safe what it has been sent, or says that it cannot before the end."""
+        self.attempt: Callable[[str | None], Attempt | None] | None = None
+        """From a source that keeps notes: that for the next output of its file of this name."""
+        self.is_merged = False
+        """Whether an output may have been made of several sources."""
         self._holders: list[Holder] = []
         self._held: dict[Done, Any] = {}
         self._passed: dict[Done, Any] = {}
