@@ -39,6 +39,7 @@ _HOMES = {
     "read": "pipeline.pipeline",
     "parse": "pipeline.pipeline",
     "merge": "pipeline.merging",
+    "watch": "pipeline.watching",
     "Stage": "stream.stage",
     "stage": "stream.stage",
     "hdu_stage": "hdu.stage",
@@ -101,6 +102,7 @@ if TYPE_CHECKING:
     from fitsstream.pipeline.pipeline import parse as parse
     from fitsstream.pipeline.pipeline import read as read
     from fitsstream.pipeline.sinks import Report as Report
+    from fitsstream.pipeline.watching import watch as watch
     from fitsstream.stream.event_stream import EventStream as EventStream
     from fitsstream.stream.stage import Stage as Stage
     from fitsstream.stream.stage import stage as stage

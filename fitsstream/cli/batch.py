@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import Counter
 from dataclasses import asdict, replace
 
@@ -10,9 +11,11 @@ import click
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.console import complain, exit_status, progress_bar, say
 from fitsstream.cli.listing import print_json
-from fitsstream.cli.options import Reading, checking_options, json_option, name_option
+from fitsstream.cli.options import SECONDS, Reading, checking_options, json_option, name_option
 from fitsstream.cli.suffixes import misleading_suffix
+from fitsstream.core.errors import TransportError
 from fitsstream.interop.jobs import batching
+from fitsstream.runtime.pool import usable_cores
 from fitsstream.stream.stage import Stage
 
 
@@ -23,6 +26,14 @@ from fitsstream.stream.stage import Stage
 @click.option("--workers", type=click.IntRange(1), help="Local processes. Default: one a core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster of this scheduler.")
 @click.option("--overwrite", is_flag=True, help="Make outputs again, instead of skipping them.")
+@click.option("--watch", is_flag=True, help="Go on, with each new file once it is finished.")
+@click.option("--idle", type=SECONDS, metavar="SECONDS", help="End a watch when so long idle.")
+@click.option(
+    "--poll",
+    type=SECONDS,
+    metavar="SECONDS",
+    help="Watch a network mount: a file is finished when it has not changed for so long.",
+)
 @json_option
 @checking_options
 def batch(
@@ -32,6 +43,9 @@ def batch(
     workers: int | None,
     scheduler: str | None,
     overwrite: bool,
+    watch: bool,
+    idle: float | None,
+    poll: float | None,
     as_json: bool,
     stages: Stage,
     reading: Reading,
@@ -42,14 +56,22 @@ def batch(
     One that exists is skipped, so a run that was stopped can be started again. A file that fails
     does not stop the others.
 
+    With --watch, a hidden record in OUTDIR says what is done, a name that is taken gets a number
+    unless --overwrite is given, and a bad file is copied to OUTDIR/quarantine.
+
     \b
     Example:
       fitsstream batch --workers 8 'raw/*.fits' hard where 'ENERGY > 500' checksum
     """
+    if not watch and (idle or poll):
+        raise click.UsageError("--idle and --poll are for --watch")
+    if watch and scheduler is not None:
+        raise click.UsageError("--watch works on local processes, not with --scheduler")
     counts: Counter[str] = Counter()
+    statuses = {0}
     with progress_bar("files", reading.quiet, in_bytes=False) as progress:
 
-        def report(outcome: batching.Outcome, total: int) -> None:
+        def report(outcome: batching.Outcome, total: int | None = None) -> None:
             counts[outcome.status] += 1
             for warning in outcome.warnings:
                 reading.warn(warning)
@@ -58,26 +80,40 @@ def batch(
                 reading.note(advice)
             if outcome.error is not None:
                 complain(outcome.error)
+                if not watch or isinstance(outcome.error, TransportError):
+                    statuses.add(exit_status(outcome.error))
             if as_json:
                 error = outcome.error and str(outcome.error)
                 print_json(asdict(replace(outcome, error=None)) | {"error": error})
+                sys.stdout.flush()
             if progress is not None:
                 progress(counts.total(), total)
 
-        outcomes = batching.batch(
-            sources,
-            outdir,
-            stages,
-            name=name,
-            workers=workers,
-            scheduler=scheduler,
-            overwrite=overwrite,
-            strict=reading.strict,
-            limits=reading.limits,
-            on_outcome=report,
-        )
+        if watch:
+            from fitsstream.interop.jobs.watching import Job, watch_batch
+
+            watch_batch(
+                sources,
+                Job(outdir, stages, name, overwrite, reading.strict, reading.limits),
+                workers=workers or usable_cores(),
+                poll=poll,
+                idle=idle,
+                on_outcome=report,
+                on_warning=reading.warn,
+            )
+        else:
+            batching.batch(
+                sources,
+                outdir,
+                stages,
+                name=name,
+                workers=workers,
+                scheduler=scheduler,
+                overwrite=overwrite,
+                strict=reading.strict,
+                limits=reading.limits,
+                on_outcome=report,
+            )
     if not reading.quiet:
         say(", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed")))
-    raise click.exceptions.Exit(
-        max(exit_status(each.error) if each.error else 0 for each in outcomes)
-    )
+    raise click.exceptions.Exit(max(statuses))

@@ -15,7 +15,7 @@ from fitsstream.transports.packing import PACKINGS
 from fitsstream.transports.text import read_text
 
 _FITS_SUFFIXES = ("fits", "fit", "fts", "fz")
-_UNFINISHED = ("~", ".part", ".partial", ".tmp", ".crdownload", ".download", ".filepart")
+UNFINISHED = ("~", ".part", ".partial", ".tmp", ".crdownload", ".download", ".filepart")
 _FIRST_BYTES = 1 << 20  # bzip2 gives nothing until it has a whole block
 _QUOTED = re.compile(r"""(?:"(.+)"|'(.+)'|\u201c(.+)\u201d|\u2018(.+)\u2019)""")
 
@@ -151,16 +151,20 @@ def _in_folder(folder: str) -> list[Found]:
     for parent, folders, names in os.walk(folder, onerror=refuse):
         folders[:] = [each for each in folders if not each.startswith(".")]
         for name in names:
-            if not (name.startswith(".") or name.endswith(_UNFINISHED)):
+            if not (name.startswith(".") or name.endswith(UNFINISHED)):
                 found.append(file := Found(os.path.join(parent, name)))
                 file.within = os.path.relpath(file, folder)
     found.sort()
-    return list(filter(_is_fits, found)) or [each for each in found if opener("source", each)]
+    return list(filter(is_fits, found)) or [each for each in found if opener("source", each)]
 
 
-def _is_fits(path: str) -> bool:
+def has_fits_suffix(path: str) -> bool:
+    return suffix_of(path) in _FITS_SUFFIXES
+
+
+def is_fits(path: str) -> bool:
     """By its name, so that a damaged one is not passed over; or else by its first bytes."""
-    if suffix_of(path) in _FITS_SUFFIXES:
+    if has_fits_suffix(path):
         return os.path.isfile(path) or not os.path.exists(path)  # a link to nothing is an error
     if not os.path.isfile(path):
         return False

@@ -75,6 +75,7 @@ _TAPES = (
     _type("fitsstream.tape.media.drive", "Drive"),
     _type("fitsstream.tape.sink", "TapeSink"),
 )
+_WATCHED = _type("fitsstream.pipeline.watching", "Watched")
 _HEADER = _type("fitsstream.core.header", "Header")
 _BATCH = _type("fitsstream.data.batch", "Batch")
 
@@ -82,6 +83,7 @@ FORMATS = (
     Format("name", is_extended_name, "interop.cfitsio.names", "translate"),
     Format("bracket", bool, "interop.cfitsio.destinations", "compression"),
     Format("feed", _type("fitsstream.pipeline.feeds", "Feed"), "pipeline.feeds", "as_it_is"),
+    Format("feed", _WATCHED, "live.folders.feed", "open_feed"),
     Format("source", is_tape, "tape.source", "source_events"),
     Format("source", _offers_arrow, "interop.arrow.source", "source_events"),
     Format("source", _suffix("parquet", "arrow"), "interop.arrow.source", "source_events"),

@@ -10,10 +10,12 @@ import pickle
 import signal
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Hashable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 from itertools import islice
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from fitsstream.core.errors import TransportError, UsageError, needs_extra
 
@@ -23,8 +25,10 @@ _ATTEMPTS = 2  # an item that kills two workers is taken to be the cause
 _SUBMITTED = 1000  # tasks that a scheduler knows of at one time
 
 
-def _serve(link: Connection, work: bytes) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends this process
+def _serve(link: Connection, work: bytes, deaf_to: Sequence[int]) -> None:
+    for number in deaf_to:  # the parent hears them, and ends this process
+        signal.signal(number, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, deaf_to)
     function = pickle.loads(work)
     with suppress(EOFError, ConnectionError):
         while True:
@@ -34,56 +38,90 @@ def _serve(link: Connection, work: bytes) -> None:
 class _Worker:
     """A process of its own, unlike one of a pool, so that its death concerns one item only."""
 
-    def __init__(self, work: bytes) -> None:
-        context = multiprocessing.get_context(
-            "spawn"
-        )  # a fork would copy the caller's threads' locks
+    def __init__(self, work: bytes, deaf_to: Sequence[int]) -> None:
+        context = multiprocessing.get_context("spawn")  # a fork would copy other threads' locks
         self.link, far = context.Pipe()
-        self.process = context.Process(target=_serve, args=(far, work), daemon=True)
-        with far:
-            self.process.start()
+        self.process = context.Process(target=_serve, args=(far, work, deaf_to), daemon=True)
+        self._is_deaf = signal.SIGTERM in deaf_to
+        # It inherits the mask, and so is deaf while it starts, too. The tracker's start undoes one.
+        resource_tracker.ensure_running()
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, deaf_to if self._is_deaf else ())
+        try:
+            with far:
+                self.process.start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def stop(self) -> int | None:
         self.link.close()
-        self.process.terminate()
+        (self.process.kill if self._is_deaf else self.process.terminate)()
         self.process.join()
         status = self.process.exitcode
         self.process.close()
         return status
 
 
+class Workers(Generic[Item]):
+    """`standing` ones start at once, and finish their items when the whole group is signalled."""
+
+    def __init__(self, function: Callable[[Item], Any], count: int, standing: bool = False) -> None:
+        try:
+            work = pickle.dumps(function)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise UsageError(f"the stages cannot be sent to other processes: {error}") from None
+        deaf_to = [signal.SIGINT, *[signal.SIGTERM, signal.SIGHUP] * standing]
+        self._count, self._start = count, partial(_Worker, work, deaf_to)
+        self._waiting, self._deaths = deque[Item](), Counter[Item]()
+        self._idle = [self._start() for _ in range(count * standing)]
+        self._busy: dict[Any, tuple[_Worker, Item]] = {}
+
+    def submit(self, item: Item) -> None:
+        self._waiting.append(item)
+
+    def _hand_out(self) -> None:
+        while self._waiting and len(self._busy) < self._count:
+            while self._idle and not self._idle[-1].process.is_alive():
+                self._idle.pop().stop()
+            worker = self._idle.pop() if self._idle else self._start()
+            self._busy[worker.link] = worker, (item := self._waiting.popleft())
+            with suppress(ConnectionError):  # its death is met later
+                worker.link.send(item)
+
+    def next(self, seconds: float | None = None, fd: int | None = None) -> tuple[Item, Any] | None:
+        """An item with its result; or None when the time is up or `fd` is readable."""
+        while True:
+            self._hand_out()
+            ready = wait([*self._busy, *([] if fd is None else [fd])], seconds)
+            if (link := next((each for each in ready if each in self._busy), None)) is None:
+                return None
+            worker, item = self._busy.pop(link)
+            try:
+                result = worker.link.recv()
+                self._idle.append(worker)
+            except (EOFError, ConnectionError):
+                result = f"its worker process died, with status {worker.stop()}"
+                self._deaths[item] += 1
+                if self._deaths[item] < _ATTEMPTS:
+                    self._waiting.append(item)
+                    continue
+            del self._deaths[item]
+            return item, result
+
+    def close(self) -> None:
+        for worker in self._idle + [worker for worker, _ in self._busy.values()]:
+            worker.stop()
+
+
 def on_processes(
     function: Callable[[Item], Any], items: Sequence[Item], count: int
 ) -> Generator[tuple[Item, Any], None, None]:
-    try:
-        work = pickle.dumps(function)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise UsageError(f"the stages cannot be sent to other processes: {error}") from None
-    waiting, deaths = deque(items), Counter[Item]()
-    idle: list[_Worker] = []
-    busy: dict[Any, tuple[_Worker, Item]] = {}
-    try:
-        while waiting or busy:
-            while waiting and len(busy) < count:
-                worker = idle.pop() if idle else _Worker(work)
-                busy[worker.link] = worker, (item := waiting.popleft())
-                with suppress(ConnectionError):  # its death is met below
-                    worker.link.send(item)
-            link = wait(list(busy))[0]
-            worker, item = busy.pop(link)
-            try:
-                result = worker.link.recv()
-                idle.append(worker)
-            except (EOFError, ConnectionError):
-                result = f"its worker process died, with status {worker.stop()}"
-                deaths[item] += 1
-                if deaths[item] < _ATTEMPTS:
-                    waiting.append(item)
-                    continue
-            yield item, result
-    finally:
-        for worker in idle + [worker for worker, _ in busy.values()]:
-            worker.stop()
+    with closing(Workers(function, count)) as workers:
+        for item in items:
+            workers.submit(item)
+        for _ in items:
+            result = workers.next()
+            assert result is not None
+            yield result
 
 
 def on_cluster(

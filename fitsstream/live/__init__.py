@@ -1,0 +1,1 @@
+"""Sources that go on all night: folders, reconnecting sockets, cameras and brokers."""

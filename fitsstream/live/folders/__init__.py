@@ -1,0 +1,1 @@
+"""Watching a folder for the files that their writers have finished."""
