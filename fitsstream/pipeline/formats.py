@@ -64,6 +64,11 @@ def is_tape(target: object) -> bool:
     return any(test(target) for test in _TAPES)
 
 
+def _reconnects(target: object) -> bool:
+    is_socket = scheme_of(target) in ("tcp", "tls", "unix")
+    return is_socket and "reconnect" in str(target).partition("#")[2].split(",")
+
+
 def _offers_arrow(target: object) -> bool:
     first = target[0] if type(target) is list and target else target
     return hasattr(type(first), "__arrow_c_stream__")
@@ -84,6 +89,8 @@ FORMATS = (
     Format("bracket", bool, "interop.cfitsio.destinations", "compression"),
     Format("feed", _type("fitsstream.pipeline.feeds", "Feed"), "pipeline.feeds", "as_it_is"),
     Format("feed", _WATCHED, "live.folders.feed", "open_feed"),
+    Format("feed", _reconnects, "live.bare", "open_feed"),
+    Format("feed", lambda target: scheme_of(target) == "indi", "live.indi", "open_feed"),
     Format("source", is_tape, "tape.source", "source_events"),
     Format("source", _offers_arrow, "interop.arrow.source", "source_events"),
     Format("source", _suffix("parquet", "arrow"), "interop.arrow.source", "source_events"),

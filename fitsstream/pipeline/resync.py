@@ -86,14 +86,14 @@ def _openings(data: bytes) -> list[int]:
     return found
 
 
-class _Resynced(ByteSource):
+class Resynced(ByteSource):
     buffered = True
 
     def __init__(self, window: _Window, name: str, context: Context) -> None:
         self.name = name
         self._window = window
         self._context = context
-        self._needs_primary = True
+        self.needs_primary = True
         self.pieces = self._pieces()
 
     async def read(self) -> Bytes:
@@ -115,10 +115,10 @@ class _Resynced(ByteSource):
                 at = await self._search(at)
             else:
                 self._report(kept, at)
-                if self._needs_primary and window.read(at, len(_SIMPLE)) != _SIMPLE:
+                if self.needs_primary and window.read(at, len(_SIMPLE)) != _SIMPLE:
                     self._warn("lost-primary", "an empty primary HDU stands in for a lost one", at)
                     yield EMPTY_PRIMARY
-                self._needs_primary = False
+                self.needs_primary = False
                 for start in range(at, end, CHUNK):
                     yield window.read(start, min(CHUNK, end - start))
                 at = kept = end
@@ -141,7 +141,7 @@ class _Resynced(ByteSource):
             data = window.read(at, CHUNK // 16)
             found = next((each for each in _openings(data) if at + each >= beyond), None)
             # An extension after this belongs to another file than the HDUs before it.
-            self._needs_primary |= bool(_OF_A_PRIMARY.search(data[:found]))
+            self.needs_primary |= bool(_OF_A_PRIMARY.search(data[:found]))
             if found is not None:
                 return at + found
             if len(data) <= _OPENING:
@@ -205,9 +205,9 @@ class _Resynced(ByteSource):
 
 
 @asynccontextmanager
-async def resynced(source: ByteSource, context: Context) -> AsyncIterator[ByteSource]:
+async def resynced(source: ByteSource, context: Context) -> AsyncIterator[Resynced]:
     """The source without its damage. Each loss is a warning, placed by offset in the source."""
     with closing(_Window(source, context.settings.limits.spool)) as window:
-        whole = _Resynced(window, source.name, context)
+        whole = Resynced(window, source.name, context)
         async with aclosing(whole.pieces):
             yield whole

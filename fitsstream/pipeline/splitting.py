@@ -30,15 +30,25 @@ _FIXED_SIMPLE = _SIMPLE + b"T".rjust(21)
 
 
 class Splitter:
-    """Each file must be read to its end before the next is asked for."""
+    """Each file must be read to its end before the next is asked for.
 
-    def __init__(self, source: ByteSource, limits: Limits) -> None:
-        self.name, self.limits = source.name, limits
+    If it is `wary`, no lull ends a file whose primary header promises more than has come.
+    """
+
+    def __init__(self, source: ByteSource, limits: Limits, wary: bool = False) -> None:
+        self.name, self.limits, self.wary = source.name, limits, wary
+        self.was_whole = False
+        """Whether the last file ended behind a complete HDU."""
         self._source = source
         self._ahead: Bytes = b""
         self._ended = False
         self._failure: FitsError | None = None
         self._after_lull = False
+
+    @property
+    def has_more(self) -> bool:
+        """Whether another file is known to have begun."""
+        return bool(self._ahead)
 
     async def next_file(self, warn: Callable[[FitsWarning], object]) -> ByteSource | None:
         """Waits for the first byte of a file. `warn` hears of an extension that came too late."""
@@ -83,6 +93,7 @@ class _File(ByteSource):
         self._given = 0
         self._claimed = 0  # by events
         self._between = False  # whether the last of them completed an HDU
+        self._promised = 0  # extensions
         self._over = False
 
     async def read(self) -> Bytes:
@@ -91,7 +102,8 @@ class _File(ByteSource):
             try:
                 chunk = await self._stream._read()
             except Lull:
-                if self._parser is None or (self._between and self._given == self._claimed):
+                may_end = self._between and self._given == self._claimed and self._promised <= 0
+                if self._parser is None or may_end:
                     self._stream._after_lull = self._parser is not None
                     out = self._end_here()
                 continue
@@ -104,6 +116,7 @@ class _File(ByteSource):
                 break
             out = self._divide(chunk) if chunk else self._end_here()
         self._given += len(out)
+        self._stream.was_whole = self._between
         if self._over and self._parser is not None:
             self._parser._steps.close()  # suspended, it is a cycle that holds on to a whole chunk
         return out
@@ -142,6 +155,8 @@ class _File(ByteSource):
                         self._claimed += len(event.data)
                     elif type(event) is HeaderEvent:
                         self._claimed += len(event.header.to_bytes())
+                        if self._stream.wary:
+                            self._promised = self._promised - 1 if event.index else _promised(event)
                     elif type(event) is HDUEnd:
                         self._claimed += len(event.fill or b"")
                     self._between = isinstance(event, HDUEnd | SpecialRecords)
@@ -150,6 +165,13 @@ class _File(ByteSource):
         except FitsError:  # whoever parses this file will meet it too
             self._parser, self._between = None, False
         return False
+
+
+def _promised(primary: HeaderEvent) -> int:
+    """How many extensions there must be for the file to make sense."""
+    if type(count := primary.header.get("NEXTEND")) is int:
+        return count
+    return int(not primary.layout.size and primary.header.get("EXTEND") is True)
 
 
 def _next_primary(data: bytes, start: int) -> tuple[int, bool]:

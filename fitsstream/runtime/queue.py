@@ -67,6 +67,10 @@ class Queue(Generic[T]):
     def is_ready(self) -> bool:
         return bool(self._items) or self._ended
 
+    @property
+    def has_failed(self) -> bool:
+        return self._error is not None
+
     def peek(self) -> T:
         return self._items[0][0]
 

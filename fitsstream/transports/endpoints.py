@@ -63,6 +63,8 @@ def _transport(scheme: str) -> _Transport:
         from fitsstream.transports.net import http
 
         return http
+    if scheme == "indi":
+        raise UsageError("indi:// is for the source of a pipeline")
     from fitsstream.transports.net import stores
 
     return stores

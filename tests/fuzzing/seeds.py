@@ -173,3 +173,17 @@ def aips_tables():
         (aips_file(columns, rows, deselected=[2], sort=(1, -2), title="T", **more), {}),
         (aips_file(columns, rows, order="<", floats="vax", **more), {"floats": "vax"}),
     ]
+
+
+def indi_talk():
+    vector = '<setBLOBVector device="CCD &amp; co"><oneBLOB name="CCD1" {}>\n{}\n</oneBLOB>\n'
+    frames = [
+        ('size="20" format=".fits"', "U0lNUExFICA9ICAgICAg\nICAgICA="),
+        ("size='99' len='7' format='.fits.fz'", "U0lNUExFIAAAAAAAAAAAAAAAAA=="),
+        ('size="99" format=".fits.z"', "eJwL9vQN8HEFAAZJAcs="),
+        ('size="4" format=".jpg"', "SkZJRg=="),
+    ]
+    opening = "<?xml version='1.0'?><!-- hello --><defTextVector device='CCD &#38; co'/>\n"
+    return (
+        opening + "".join(vector.format(*each) + "</setBLOBVector>" for each in frames)
+    ).encode()

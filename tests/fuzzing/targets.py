@@ -10,6 +10,7 @@ from fitsstream import stages
 from fitsstream.data.display import cell_texts, json_cells
 from fitsstream.interop import read_aips
 from fitsstream.interop.cfitsio.names import translate
+from fitsstream.live.indi_xml import FrameEnd, Scanner
 from fitsstream.tape import read_tape
 from tests.fuzzing import mutations as mutate
 from tests.fuzzing import seeds
@@ -106,6 +107,23 @@ def play(data, options):
 
 def convert(data, options):
     drain(read_aips(data, limits=LIMITS, **options))
+
+
+def scan(data, seed):
+    """The frames must not depend on how the stream is cut up."""
+
+    def frames(chunks):
+        scanner, found, pieces = Scanner("CCD & co"), [], []
+        for said in (said for chunk in chunks for said in scanner.feed(chunk)):
+            if isinstance(said, bytes):
+                pieces.append(said)
+            else:
+                is_good = said == FrameEnd(None)
+                found.append((bool(said[0]), b"".join(pieces) if is_good else None))
+                pieces = []
+        return found
+
+    assert frames([data]) == frames(ragged(data, seed, 200)), "the frames differ"
 
 
 def call(name, *arguments, **options):
@@ -321,6 +339,15 @@ def aips(rng):
     return Case(convert, mutate.raw(rng, data) if rng.random() < 0.15 else data, (options,))
 
 
+def indi(rng):
+    data = seeds.indi_talk()
+    for _ in range(rng.randint(1, 3)):
+        at, words = rng.randrange(len(data)), b'< > " = == &a; &#0; <! <!-- --> <? / 9 </oneBLOB>'
+        data = data[:at] + rng.choice(words.split()) + data[at + rng.choice([0, 1, 4, 40]) :]
+    return Case(scan, mutate.raw(rng, data) if rng.random() < 0.3 else data, (rng.randrange(100),))
+
+
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
+_ALL += [indi]
 TARGETS = {target.__name__: target for target in _ALL}

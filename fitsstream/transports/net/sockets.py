@@ -35,6 +35,7 @@ T = TypeVar("T")
 _REFUSAL = b"fitsstream: error: "
 _PARTING = 2.0  # seconds for which a failing end waits for its last bytes to leave
 _BACKLOG = 1024
+_NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 class Connection(ByteSource, ByteSink):
@@ -64,6 +65,14 @@ class Connection(ByteSource, ByteSink):
     def _set_reset(self, on: bool) -> None:
         with suppress(OSError):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", on, 0))
+
+    def probe(self, seconds: float) -> None:
+        """Have the system find out within about this time that the peer's machine has gone."""
+        first = getattr(socket, "TCP_KEEPIDLE", None) or getattr(socket, "TCP_KEEPALIVE", 0)
+        settings = {first: seconds / 2, socket.TCP_KEEPINTVL: seconds / 6, socket.TCP_KEEPCNT: 3}
+        with suppress(OSError):  # a unix socket has no use for them
+            for option, value in settings.items():
+                self._socket.setsockopt(socket.IPPROTO_TCP, option, max(1, int(value)))
 
     async def _when_ready(self, call: Callable[[], T], writing: bool = False) -> T:
         await anyio.lowlevel.checkpoint()
@@ -99,6 +108,24 @@ class Connection(ByteSource, ByteSink):
     async def read(self) -> bytes:
         with os_errors("read", self.name):
             return await self._when_ready(self._receive)
+
+    async def read_within(self, seconds: float) -> bytes | None:
+        """None if nothing has come. It looks last, so a loop that was held up misses nothing."""
+        await anyio.lowlevel.checkpoint()
+        with os_errors("read", self.name):
+            with suppress(*_NOT_YET):
+                return self._receive()
+            with anyio.move_on_after(seconds):
+                await anyio.wait_readable(self._socket)
+            with suppress(*_NOT_YET):
+                return self._receive()
+        return None
+
+    def unread(self) -> int:
+        """How many bytes wait in the kernel. With TLS they hold a few less."""
+        with suppress(OSError):
+            return int(struct.unpack("i", fcntl.ioctl(self._socket, termios.FIONREAD, bytes(4)))[0])
+        return 0
 
     def _receive(self) -> bytes:
         if self._failure is not None:
@@ -213,10 +240,18 @@ class Listener:
         with os_errors("accept", self.url):
             while True:
                 await anyio.wait_readable(self.socket)
-                with suppress(BlockingIOError, ConnectionAbortedError):
-                    sock, peer = self.socket.accept()
-                    name = self.url if self._path else authority(*peer[:2])
-                    return Connection(sock, name, timeout, chunk)
+                if connection := self.waiting(timeout, chunk):
+                    return connection
+
+    def waiting(
+        self, timeout: float, chunk: Callable[[], int] = lambda: CHUNK
+    ) -> Connection | None:
+        """The same, if a peer has connected already."""
+        with os_errors("accept", self.url), suppress(BlockingIOError, ConnectionAbortedError):
+            sock, peer = self.socket.accept()
+            name = self.url if self._path else authority(*peer[:2])
+            return Connection(sock, name, timeout, chunk)
+        return None
 
     def close(self) -> None:
         self.socket.close()
@@ -249,13 +284,15 @@ async def _dial(family: int, place: Any) -> socket.socket:
         if code == errno.EINPROGRESS:
             await anyio.wait_writable(sock)
             code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        if not code and family != socket.AF_UNIX and sock.getsockname()[:2] == place[:2]:
+            code = errno.ECONNREFUSED  # nobody has that port, and the system lent it to this socket
         if code:
             raise OSError(code, os.strerror(code))
         stack.pop_all()
     return sock
 
 
-async def _connect(address: Address) -> Connection:
+async def connect(address: Address) -> Connection:
     places: list[tuple[int, Any]] = [(socket.AF_UNIX, address.path)]
     failure: OSError = TimeoutError(f"no answer within {address.timeout:g} seconds")
     with os_errors("connect", address.name):
@@ -284,7 +321,7 @@ async def _connection(address: Address) -> AsyncIterator[Connection]:
         connection.name = address.name
     else:
         context = tls.client_context(address) if address.is_tls else None
-        connection = await _connect(address)
+        connection = await connect(address)
     with closing(connection):
         if context is not None:
             await connection.start_tls(context, None if address.listen else address.host)

@@ -15,9 +15,9 @@ LOOPBACK = "127.0.0.1"
 _TLS = ("cert", "key", "ca")
 _HTTP = ("timeout", "retries", "token-file", *_TLS)  # http may redirect to https
 _OPTIONS = {
-    "tcp": ("listen", "timeout"),
-    "unix": ("listen", "timeout"),
-    "tls": ("listen", "timeout", *_TLS),
+    "tcp": ("listen", "timeout", "reconnect"),
+    "unix": ("listen", "timeout", "reconnect"),
+    "tls": ("listen", "timeout", "reconnect", *_TLS),
     "http": _HTTP,
     "https": _HTTP,
 }
@@ -32,7 +32,10 @@ class Address:
     port: int = 0
     path: str = ""
     listen: bool = False
+    reconnect: bool = False
     timeout: float = 60.0
+    has_timeout: bool = False
+    """Whether the URL gave it."""
     retries: int = 8
     cert: str | None = None
     key: str | None = None
@@ -61,7 +64,7 @@ def authority(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def parse_address(text: str) -> Address:
+def parse_address(text: str, is_live: bool = False) -> Address:
     url, _, listed = text.partition("#")
     scheme, _, rest = url.partition("://")
     address = Address(scheme=scheme.lower(), url=url)
@@ -69,6 +72,9 @@ def parse_address(text: str) -> Address:
         if address.scheme not in _OPTIONS:
             raise ValueError(f"expected a URL that starts with {'://, '.join(_OPTIONS)}://")
         options = dict(_option(item, address.scheme) for item in listed.split(",") if item)
+        options["has_timeout"] = "timeout" in options
+        if "reconnect" in options and not is_live:
+            raise ValueError("reconnect is for the source of a pipeline")
         if "?" in rest and not address.is_http:
             raise ValueError("options follow a #, as in tcp://:9000#listen")
         if address.scheme == "unix":
@@ -91,7 +97,7 @@ def _option(item: str, scheme: str) -> tuple[str, Any]:
     name, _, value = item.partition("=")
     if name not in _OPTIONS[scheme]:
         raise ValueError(f"no option {name!r}; {scheme}:// takes {', '.join(_OPTIONS[scheme])}")
-    if (name == "listen") == bool(value):
+    if (name in ("listen", "reconnect")) == bool(value):
         raise ValueError(f"{name} takes {'no' if value else 'a'} value")
     if name == "timeout":
         if not re.fullmatch(r"\d*\.?\d+|inf", value) or not float(value):
