@@ -11,6 +11,7 @@ from fitsstream.core.errors import UsageError
 from fitsstream.data.scaling import Array, concatenate, split_nulls, with_nulls
 
 _LONG = 128  # elements; from this mean length on, slicing beats an index for every element
+_SPARSE = 8  # elements for each wanted one, beyond which a mask is slower than an index
 _DENSE = 8 << 20  # bytes; pieces that lie within this much are fetched by one read
 
 
@@ -38,6 +39,11 @@ def gather(source: Array, starts: Array, lengths: Array) -> Array:
     if offsets[-1] >= _LONG * len(starts):
         slices = map(slice, starts.tolist(), ends.tolist())
         return np.concatenate(list(map(source.__getitem__, slices)))
+    if ends[-1] - starts[0] <= _SPARSE * offsets[-1] and (starts[1:] >= ends[:-1]).all():
+        runs = np.diff(np.stack([starts, ends], axis=1).ravel())  # wanted and unwanted, in turn
+        wanted = np.repeat(np.arange(len(runs)) % 2 == 0, runs)
+        chosen: Array = source[starts[0] : ends[-1]][wanted]
+        return chosen
     index = np.repeat(starts - offsets[:-1], lengths)
     index += np.arange(len(index))
     return source.take(index)
@@ -54,6 +60,10 @@ def fetch(
     order = np.flatnonzero(lengths)
     if not len(order):
         return np.zeros(0, np.uint8), places
+    filled, ends = starts[order], (starts + lengths)[order]
+    if (filled[1:] == ends[:-1]).all():  # as nearly every writer leaves them
+        places[order] = filled - filled[0]
+        return np.frombuffer(read(int(filled[0]), int(ends[-1] - filled[0])), np.uint8), places
     order = order[np.argsort(starts[order], kind="stable")]
     starts = starts[order]
     reach = np.maximum.accumulate(starts + lengths[order])

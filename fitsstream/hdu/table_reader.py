@@ -182,10 +182,10 @@ class _WaitingRows:
 
     def _batch_length(self, lows: Array, highs: Array, totals: Array) -> int:
         by_size = int(np.searchsorted(np.cumsum(totals), _BATCH_BYTES, "right"))
+        if self._decoding:
+            lows, highs = lows[:by_size], highs[:by_size]
         spread = np.maximum.accumulate(highs) - np.minimum.accumulate(lows)
         by_spread = int(np.searchsorted(spread, max(_BATCH_BYTES, totals[0]), "right"))
-        if self._decoding:
-            by_spread = min(by_spread, by_size)
         return max(1, by_spread, min(by_size, self._fewest))
 
     def receive(self, data: memoryview, floor: int) -> None:

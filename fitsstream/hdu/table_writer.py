@@ -58,9 +58,9 @@ class TableWriter:
         self._mixed = mixed
         self._hold = hold or summed or mixed or bool(self._longest)
         self._heap_sum = DataSum() if summed else None
-        self._rows, self._heap = Spool(limits.spool), Spool(limits.spool)
+        self._rows, self._heap = Spool(limits.spool, shares=3), Spool(limits.spool, shares=3)
         self._schemas: dict[int, Schema] = {}
-        self._batches = Spool(limits.spool)
+        self._batches = Spool(limits.spool, shares=3)
 
     def _counted(self, count: int) -> Header:
         header = self._header.copy()

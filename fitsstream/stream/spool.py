@@ -19,9 +19,10 @@ class Spool:
     Its calls block, but only on the page cache, for about as long as a stage takes over a chunk.
     """
 
-    def __init__(self, limit: int | None = None) -> None:
+    def __init__(self, limit: int | None = None, shares: int = 1) -> None:
+        """Spools that fill side by side take one of so many `shares` of the memory."""
         self.size = 0
-        self._limit = limit
+        self._limit, self._in_memory = limit, IN_MEMORY // shares
         self._memory = bytearray()
         self._file: IO[bytes] | None = None
 
@@ -29,7 +30,7 @@ class Spool:
         self.size += len(data)
         if self._limit is not None and self.size > self._limit:
             raise LimitError(f"the HDU needs more than the spool limit of {self._limit} bytes")
-        if self.size <= IN_MEMORY:
+        if self.size <= self._in_memory:
             self._memory += data
             return
         import tempfile
