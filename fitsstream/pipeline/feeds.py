@@ -21,6 +21,10 @@ class Delivery(NamedTuple):
     """What `Feed.done` gets."""
     fault: str | None = None
     """Why it is bad, if the feed knows that already."""
+    may_be_mistyped: bool = False
+    """Whether the fault may lie in the source's options, and so counts as a stage's refusal."""
+    unpacks_to: int | None = None
+    """The most bytes that content in no file may unpack to."""
 
 
 class Feed(ABC):
@@ -49,8 +53,8 @@ class Held(ByteSource):
 
     buffered = True
 
-    def __init__(self, name: str, content: bytes | Spool) -> None:
-        self.name = name
+    def __init__(self, name: str, content: bytes | Spool, unpacks_to: int | None = None) -> None:
+        self.name, self.unpacks_to = name, unpacks_to
         self._content, self._at = content, 0
 
     async def read(self) -> Bytes:

@@ -118,6 +118,7 @@ class _Intake:
             try:
                 at_hand = await _checked(delivery, reader, context)
             except (FormatError, LimitError, TransportError) as error:
+                self._has_refused |= delivery.may_be_mistyped
                 await self._reject(error)
                 continue
             self.is_alone = not any(holder.files for holder in self.holders)
@@ -180,7 +181,8 @@ async def _checked(delivery: Delivery, reader: Reader, context: Context) -> list
     """Raises unless it is whole. Gives the events of a small one, which is then not read again."""
     if delivery.fault is not None:
         raise FormatError(delivery.fault)
-    if type(delivery.content) is bytes and (blob := small_fits(delivery.content)):
+    blob = small_fits(delivery.content) if type(delivery.content) is bytes else None
+    if blob and (delivery.unpacks_to is None or len(blob) <= delivery.unpacks_to):
         return reader.parsed(blob, delivery.name)
     settings = replace(context.settings, on_warning=None, on_progress=None)
     silent = Context(context.runtime, settings)
@@ -193,8 +195,8 @@ async def _checked(delivery: Delivery, reader: Reader, context: Context) -> list
 
 @asynccontextmanager
 async def _opened(delivery: Delivery, reader: Reader, context: Context) -> AsyncIterator[Events]:
-    content = delivery.content
-    target = content if isinstance(content, Path) else Held(delivery.name, content)
+    name, content = delivery.name, delivery.content
+    target = content if isinstance(content, Path) else Held(name, content, delivery.unpacks_to)
     async with AsyncExitStack() as stack:
         stored = await stack.enter_async_context(endpoints.open_source(target, context.runtime))
         source = await stack.enter_async_context(prepared(stored, context))

@@ -30,6 +30,8 @@ class ByteSource(ABC):
     seekable = False
     buffered = False
     """Whether the bytes already wait in memory or the kernel, so that read-ahead gains nothing."""
+    unpacks_to: int | None = None
+    """The most bytes that may come out of any of its wrappers."""
 
     @abstractmethod
     async def read(self) -> Bytes:

@@ -11,7 +11,7 @@ from contextlib import asynccontextmanager
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
-from fitsstream.core.errors import FormatError, TruncatedError
+from fitsstream.core.errors import FormatError, LimitError, TruncatedError
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
 
@@ -187,6 +187,7 @@ class _Peekable(ByteSource):
     def __init__(self, source: ByteSource) -> None:
         self.name, self.size = source.name, source.size
         self.seekable, self.buffered = source.seekable, source.buffered
+        self.unpacks_to = source.unpacks_to
         self._source = source
         self._ended = False
         self.held: Bytes = b""
@@ -226,7 +227,7 @@ class _Unpacked(ByteSource):
     def __init__(
         self, source: _Peekable, packing: Packing, runtime: Runtime, most: Callable[[], int]
     ) -> None:
-        self.name = source.name
+        self.name, self.unpacks_to = source.name, source.unpacks_to
         self._most = most
         self._source = source
         self._runtime = runtime
@@ -244,6 +245,8 @@ class _Unpacked(ByteSource):
                 self._unpacker.end_input()  # compress has no trailer
             if out := await self._runtime.offload(self._unpack, data):
                 self._produced += len(out)
+                if self.unpacks_to is not None and self._produced > self.unpacks_to:
+                    raise LimitError(f"it unpacks to more than the {self.unpacks_to} bytes allowed")
                 return out
         return b""
 

@@ -209,6 +209,32 @@ def test_stages_that_refuse_every_file_use_none_up():
     assert ([each.code for each in report.warnings], feed.heard) == (["bad-file"] * 2, [])
 
 
+class Amending(Noting):
+    def __init__(self, *contents, amend):
+        super().__init__(*contents)
+        self._amend = amend
+
+    async def next(self, seconds):
+        delivery = await super().next(seconds)
+        return delivery and delivery._replace(**self._amend(delivery))
+
+
+@pytest.mark.parametrize(("contents", "marks"), [([b"", b""], []), ([b"", file(2), b""], [2, 3])])
+def test_options_that_fit_no_file_use_none_up(contents, marks):
+    misfit = {"fault": "no such field", "may_be_mistyped": True}
+    feed = Amending(*contents, amend=lambda delivery: {} if delivery.content else misfit)
+    assert (len(live(feed).run(bytearray()).warnings), feed.marks) == (2, marks)
+
+
+def test_no_wrapper_unpacks_to_more_than_the_feed_allows():
+    packed, most = gzip.compress(file(1)), len(file(1))
+    contents = packed, gzip.compress(file(2) * 2), gzip.compress(packed + bytes(most))
+    feed = Amending(*contents, amend=lambda delivery: {"unpacks_to": most})
+    report = live(feed).run(out := bytearray())
+    assert out == file(1)
+    assert [f"the {most} bytes allowed" in each.message for each in report.warnings] == [True] * 2
+
+
 def test_a_stage_that_has_yet_to_fit_says_so_at_once():
     told = []
     feed = Noting(file(1), file(2), look=lambda: len(told))
