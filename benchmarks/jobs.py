@@ -1,6 +1,6 @@
 """Every job, by the name that chooses it."""
 
-from benchmarks import tables, tiles, transfer, verification
+from benchmarks import alerts, tables, tiles, transfer, verification
 from benchmarks.job import SCRIPTS, Job
 
 JOBS = {
@@ -35,6 +35,7 @@ JOBS = {
     ),
     **verification.JOBS,
     **tables.JOBS,
+    **alerts.JOBS,
     **tiles.JOBS,
     **transfer.JOBS,
 }

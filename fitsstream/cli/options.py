@@ -140,7 +140,7 @@ def checking_options(command: Callable[..., None]) -> Callable[..., None]:
         metavar="NAME=SIZE",
         callback=_limits,
         help="Change a limit: header (64M), row (1G; also a tile or a binned image), "
-        "expression (100) or spool (none).",
+        "expression (100), spool (none) or message (128M).",
     )
     @click.option("-q", "--quiet", is_flag=True, help="Show no warnings and no progress.")
     @functools.wraps(command)

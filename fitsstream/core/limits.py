@@ -23,6 +23,8 @@ class Limits:
     """Levels of nesting in an expression."""
     spool: int | None = None
     """Bytes in one temporary spool; None leaves it to the disk."""
+    message: int = 128 << 20
+    """Bytes that one Kafka message unpacks to."""
 
     def __post_init__(self) -> None:
         for name in self.__slots__:

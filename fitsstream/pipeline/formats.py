@@ -38,7 +38,7 @@ class Format(NamedTuple):
 
 def suffix_of(target: object) -> str:
     """What follows the last dot of a name, before any packing, in lower case."""
-    path = location(target) or ""
+    path = "" if _is_kafka(target) else location(target) or ""  # dots in a topic mean nothing
     if scheme_of(target) in ("http", "https"):
         path = re.sub(r"[?#].*", "", path)
     _, dot, suffix = strip_packing(path).rpartition(".")
@@ -69,6 +69,10 @@ def _reconnects(target: object) -> bool:
     return is_socket and "reconnect" in str(target).partition("#")[2].split(",")
 
 
+def _is_kafka(target: object) -> bool:
+    return scheme_of(target) == "kafka"
+
+
 def _offers_arrow(target: object) -> bool:
     first = target[0] if type(target) is list and target else target
     return hasattr(type(first), "__arrow_c_stream__")
@@ -91,10 +95,12 @@ FORMATS = (
     Format("feed", _WATCHED, "live.folders.feed", "open_feed"),
     Format("feed", _reconnects, "live.bare", "open_feed"),
     Format("feed", lambda target: scheme_of(target) == "indi", "live.indi", "open_feed"),
+    Format("feed", _is_kafka, "live.kafka.source", "open_feed"),
     Format("source", is_tape, "tape.source", "source_events"),
     Format("source", _offers_arrow, "interop.arrow.source", "source_events"),
     Format("source", _suffix("parquet", "arrow"), "interop.arrow.source", "source_events"),
     Format("source", _type("astropy.io.fits", "HDUList"), "interop.astropy", "source_events"),
+    Format("sink", _is_kafka, "live.kafka.sink", "open_sink"),
     Format("sink", is_tape, "tape.sink", "open_sink"),
     Format("sink", _suffix(*TABLE_FORMATS), "interop.export", "open_sink"),
     Format("sink", _type("fitsstream.interop.export", "TableSink"), "interop.export", "open_sink"),

@@ -82,7 +82,7 @@ def source_needs_loop(source: object) -> bool:
 def sink_needs_loop(sink: object) -> bool:
     """Any object might turn out to be async, so only the plainest sinks do without."""
     plain = isinstance(sink, str | os.PathLike | bytearray | io.IOBase)
-    return not plain or scheme_of(sink) is not None
+    return not plain or scheme_of(sink) not in (None, "kafka")
 
 
 def open_source(target: object, runtime: Runtime) -> AbstractAsyncContextManager[ByteSource]:

@@ -13,7 +13,7 @@ from fitsstream.interop.cfitsio.names import translate
 from fitsstream.live.indi_xml import FrameEnd, Scanner
 from fitsstream.tape import read_tape
 from tests.fuzzing import mutations as mutate
-from tests.fuzzing import seeds
+from tests.fuzzing import packets, seeds
 from tests.support import ragged
 
 MOST_OUTPUT = 4 << 20
@@ -347,7 +347,11 @@ def indi(rng):
     return Case(scan, mutate.raw(rng, data) if rng.random() < 0.3 else data, (rng.randrange(100),))
 
 
+def avro(rng):
+    return Case(packets.unwrap, packets.damaged(rng))
+
+
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
-_ALL += [indi]
+_ALL += [indi, avro]
 TARGETS = {target.__name__: target for target in _ALL}

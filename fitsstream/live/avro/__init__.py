@@ -1,0 +1,1 @@
+"""Taking one field out of Avro packets that a stranger wrote."""
