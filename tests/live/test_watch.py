@@ -113,6 +113,7 @@ def test_what_cannot_be_watched(tmp_path):
     for target, message in [
         (tmp_path / "none/*.fits", "none: cannot watch: there is no such folder"),
         (fill(tmp_path, 1) / "f1.fits", "--follow"),
+        (tmp_path / "*.fits[EVENTS]", "give stages instead"),
         ("s3://bucket/night", "only a local folder"),
         (tmp_path, "choose another folder"),
     ]:

@@ -109,6 +109,15 @@ def test_without_the_kernels_answer_a_close_or_stillness_counts(anothers, watch,
     assert seen.after() == ["new.fits", "x.fits"]
 
 
+def test_anothers_file_may_be_opened_long_before_it_is_written(anothers, watch, tmp_path):
+    seen = watch()
+    assert seen.after() == []
+    with open(tmp_path / "f.fits", "wb") as file:
+        assert seen.after() == seen.after(3600) == []
+        file.write(frame(0))
+    assert seen.after() == ["f.fits"]
+
+
 def test_polling_waits_for_stillness(anothers, watch, tmp_path):
     seen = watch(poll=5)
     assert seen.after() == []

@@ -14,6 +14,7 @@ from fitsstream.transports.endpoints import scheme_of
 # Besides those that `read` leaves out: editors' copies, numbered temporaries, our own quarantine.
 _TEMPORARY = re.compile(r"(?i)^\.|^#.*#$|\.(?:te?mp(?:[._-]?\d+)*|sw[px]|bad)$")
 _MAGIC = re.compile(r"[*?[]")
+_BRACKETS = re.compile(r"(?i)(?:\.(?:fits|fz|gz)|/)\[[^/]*\]$")
 
 
 def _is_temporary(name: str) -> bool:
@@ -26,6 +27,8 @@ class Scope:
     def __init__(self, given: str, outputs: Sequence[str] = ()) -> None:
         if scheme_of(given) or given in ("", "-"):
             raise UsageError("only a local folder, or a glob in one, can be watched")
+        if _BRACKETS.search(given) and not os.path.isdir(given):
+            raise UsageError("a watch takes no CFITSIO brackets; give stages instead", source=given)
         root, pattern = os.path.abspath(os.path.expanduser(given)), list[str]()
         while _MAGIC.search(root) and not os.path.isdir(root):
             root, part = os.path.split(root)

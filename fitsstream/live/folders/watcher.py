@@ -150,7 +150,9 @@ class Watcher:
             file.stamp, file.since, self._has_stirred = stamp, now, True
         is_told = self._changes.fd is not None
         was_closed = is_told and file.change in ("closed", "renamed")
-        if is_open or (is_open is None and is_told and file.change == "written"):
+        if is_open is None and is_told and not was_closed:
+            is_open = file.change == "written" or not status.st_size or None
+        if is_open:
             file.is_settling, file.due = False, now + _GLANCE
             return True
         # An empty file holds a name for what is to come, or is being opened at this instant.
