@@ -7,7 +7,7 @@ from pathlib import Path
 import confluent_kafka as kafka
 from confluent_kafka import cimpl
 
-PRODUCE, OFFSET_COMMIT, JOIN_GROUP = 0, 8, 11  # keys of the protocol
+PRODUCE, OFFSET_COMMIT = 0, 8  # keys of the protocol
 
 _library = ctypes.CDLL(cimpl.__file__)  # and through it the librdkafka that it links
 for _name in ("conf_new", "new", "mock_cluster_new"):

@@ -267,11 +267,21 @@ def test_an_outage_gets_one_warning_and_is_outlived(mock, tmp_path):
             mock.call("broker_set_up", 1)
             mock.send(topic, [stamp(1)])
 
-    with fs.read(mock.url(topic, tmp_path, "timeout=1.5"), on_warning=mend).hdus() as hdus:
+    with fs.read(mock.url(topic, tmp_path), on_warning=mend).hdus() as hdus:
         next(hdus)
         mock.call("broker_set_down", 1)
         assert next(hdus).header["SERIAL"] == 1
     assert told.count("broker-down") == 1
+
+
+def test_sigterm_does_not_wait_for_a_broker_that_has_gone(mock, out, tmp_path):
+    url = mock.url(topic := mock.topic([stamp(0)]), tmp_path)
+    with started("pipe", url, out, stderr=subprocess.PIPE) as process:
+        until(lambda: mock.committed(topic) == [1])
+        mock.call("broker_set_down", 1)
+        assert b"broker-down" in process.stderr.readline()
+        process.terminate()
+        assert process.wait(30) == 0
 
 
 @pytest.mark.parametrize("is_source", [True, False])

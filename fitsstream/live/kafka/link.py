@@ -24,7 +24,8 @@ __all__ = ["Code", "Link", "kafka"]
 
 Code = kafka.KafkaError
 
-_HICCUP = 2.0  # seconds of an outage that get no warning
+# Seconds that get no warning: after an error, with no answer at all, and with a broker that is up.
+_HICCUP, _SILENCE, _SLOW = 2.0, 10.0, 60.0
 _FAREWELL = 10.0  # seconds for which a client may take to close
 _DEFAULTS = {"client.id": "fitsstream", "socket.keepalive.enable": True}
 _LOGS = ("debug", "logger")
@@ -37,8 +38,8 @@ class Link:
     def __init__(self, address: Address, context: Context) -> None:
         self.settings = Settings(address.config)
         self.is_up = False
-        self.is_joined = False
-        """Whether the group was steady when the client last gave its statistics."""
+        self.steady_at = 0.0
+        """When, on the wall clock, the client's statistics last had its group settled."""
         self._address, self._context = address, context
         self._has_been_up = self._has_warned = False
         self._trouble: str | None = None
@@ -88,7 +89,8 @@ class Link:
         statistics = json.loads(text)
         brokers = [each for each in statistics["brokers"].values() if each["source"] != "internal"]
         self.is_up = any(each["state"] == "UP" for each in brokers)
-        self.is_joined = statistics.get("cgrp", {}).get("join_state") == "steady"
+        if statistics.get("cgrp", {}).get("join_state") == "steady":
+            self.steady_at = statistics["time"]
         self._has_been_up |= self.is_up
 
     def progressed(self) -> None:
@@ -106,10 +108,11 @@ class Link:
         timeout, reason = self._address.timeout, f" ({self._trouble})" if self._trouble else ""
         what = missing if self.is_up else "no broker can be reached"
         if self._waited > timeout and (may_end or not self._has_been_up):
-            self.fail(f"{what} after {timeout:g} s{reason}")
+            advice = "" if self.is_up else "; check the address, and any TLS or login it wants"
+            self.fail(f"{what} after {timeout:g} s{reason}{advice}")
             self.check()
-        patience = min(_HICCUP, timeout) if self._trouble and not self.is_up else timeout
-        if self._waited > patience and not self._has_warned:
+        patience = _SLOW if self.is_up else _HICCUP if self._trouble else _SILENCE
+        if self._waited > min(patience, timeout) and not self._has_warned:
             self._has_warned = True
             self.warn("broker-down", f"{what}{reason}; still trying")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Mapping
@@ -67,7 +68,7 @@ class _Topic(Feed):
         # With its partition, and the offset that the group has reached once it is done.
         self._inbox: deque[tuple[Delivery, int, int]] = deque()
         self._appetite, self._fetched_at = 1, 0.0
-        self._is_joining, self._has_joined = True, False
+        self._joining_since: float | None = math.inf
         self._commit_fault: str | None = None
         self._has_warned_of_commits = False
         self.is_busy = True
@@ -98,7 +99,7 @@ class _Topic(Feed):
         link.check()
         self._tell_of_commits()
         # A member can be left with nothing, and be told no more than that.
-        is_joining = self._is_joining and not (link.is_joined and self._has_joined)
+        is_joining = self._joining_since is not None and link.steady_at <= self._joining_since
         self.is_busy = is_joining or not (link.is_up and self._claims.are_at_end)
         if was_heard or not self.is_busy:
             link.progressed()
@@ -142,14 +143,14 @@ class _Topic(Feed):
 
     def _on_assign(self, consumer: Any, partitions: list[Any]) -> None:
         self._claims.gain(each.partition for each in partitions)
-        self._is_joining, self._has_joined = False, True
+        self._joining_since = None
         self._link.progressed()
 
     def _on_revoke(self, consumer: Any, partitions: list[Any]) -> None:
         """Also for those that are lost, for which the client commits nothing."""
         self._claims.lose(gone := {each.partition for each in partitions})
         self._inbox = deque(each for each in self._inbox if each[1] not in gone)
-        self._is_joining, self._link.is_joined = True, False
+        self._joining_since = time.time()
 
     def _on_commit(self, error: Any, partitions: list[Any]) -> None:
         error = error or next((each.error for each in partitions if each.error), None)
