@@ -1,45 +1,34 @@
-"""A live source as the origin of a pipeline: whole files go on, and bad ones are kept aside."""
+"""A live source and its stages as the origin of a pipeline, which a refused file does not end.
+
+The stages are started anew for each file, so that one which fits nothing says so at once. From the
+first that may hold files on, they run all night, and are started again only after a refusal.
+What they make of a file waits until it is whole, so no sink sees a part of one.
+"""
 
 from __future__ import annotations
 
-import time
-from collections.abc import AsyncIterator, Sequence
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from collections.abc import Sequence
+from contextlib import aclosing
 from dataclasses import replace
-from pathlib import Path
+from itertools import takewhile
 from typing import NamedTuple
 
-from fitsstream.core.errors import (
-    FitsError,
-    FitsWarning,
-    FormatError,
-    LimitError,
-    StageError,
-    TransportError,
-    UsageError,
-)
-from fitsstream.core.events import Event, FileEnd, HeaderEvent
-from fitsstream.pipeline.feeds import Delivery, Feed, Held
-from fitsstream.pipeline.formats import opener
-from fitsstream.pipeline.keeping import kept_aside
-from fitsstream.pipeline.reader import Reader, prepared
-from fitsstream.runtime import stopping
+from fitsstream.core.errors import FitsWarning, FormatError, LimitError, StageError, UsageError
+from fitsstream.core.events import FileEnd
+from fitsstream.pipeline.intake import Intake, WholeFile
+from fitsstream.pipeline.reader import Reader
 from fitsstream.stream.chain import Running
 from fitsstream.stream.context import Context
 from fitsstream.stream.custody import Holder
 from fitsstream.stream.event_stream import Events, Skip
 from fitsstream.stream.parking import Parking
-from fitsstream.stream.spool import Spool
-from fitsstream.stream.stage import Step
+from fitsstream.stream.stage import Stage, Step, settled
 from fitsstream.transports import endpoints
-from fitsstream.transports.packing import small_fits
 
-_PATIENCE = 0.1  # seconds between looks at the clock, and for a request to stop
+_REFUSALS = FormatError, LimitError, StageError
 
 
 class Live(NamedTuple):
-    """It runs the stages itself, so that it can start them again when one has refused a file."""
-
     target: object
     steps: tuple[Step, ...] = ()
 
@@ -55,16 +44,72 @@ class Live(NamedTuple):
         return Live(self.target, steps)
 
     def open(self, context: Context) -> tuple[Events, Skip | None]:
-        intake = _Intake(self.target, context)
-        return (_through(self.steps, intake, context), None) if self.steps else intake.open(context)
+        first = tuple(takewhile(lambda step: not step.may_hold, self.steps))
+        files, rest = _FileByFile(Intake(self.target, context), first), self.steps[len(first) :]
+        return (_all_night(files, rest, context), None) if rest else files.open(context)
 
 
-async def _through(steps: Sequence[Step], intake: _Intake, context: Context) -> Events:
-    """What the stages make of a file waits until it is whole, so no sink sees a part of one."""
+class _FileByFile:
+    """Each time that it is opened, it goes on from where it was."""
+
+    needs_loop = False
+
+    def __init__(self, intake: Intake, steps: Sequence[Step]) -> None:
+        self.intake = intake
+        self.holders: Sequence[Holder] = ()
+        """Of the stages that follow."""
+        self.is_alone = False
+        """Whether those have a file, and nothing of any earlier one."""
+        self._steps = steps
+
+    def open(self, context: Context) -> tuple[Events, Skip | None]:
+        reader = Reader(context)
+        return self._events(reader, context), None if self._steps else reader.skip
+
+    async def _events(self, reader: Reader, context: Context) -> Events:
+        steps = self._steps
+        if steps:
+            steps = (await context.runtime.offload(settled, Stage(*steps), abandon=True))._steps
+        while (file := await self.intake.next()) is not None:
+            with Parking(context.settings.limits.spool) as made:
+                if steps and not await self._make(file, steps, made, context):
+                    continue
+                self.is_alone = not any(holder.files for holder in self.holders)
+                for event in made.events():
+                    yield event
+                if not steps:
+                    async with aclosing(file.events(reader, context)) as events:
+                        async for event in events:
+                            yield event
+                self.is_alone = False
+                self.intake.finished(passed=bool(made.size or not steps))
+
+    async def _make(
+        self, file: WholeFile, steps: Sequence[Step], made: Parking, context: Context
+    ) -> bool:
+        """False if the file was refused."""
+        is_whole = True
+        try:
+            async with Running(file, steps, replace(context, custody=None)) as events:
+                async for event in events:
+                    made.park(event)
+                    is_whole = type(event) is FileEnd
+        except UsageError:
+            raise
+        except _REFUSALS as error:
+            fits_nothing = file.is_read and is_whole and isinstance(error, StageError)
+            if not (fits_nothing and self.intake.has_passed):
+                await self.intake.refused(error)
+                return False
+            context.tell(FitsWarning("no-fit", f"{error.message}; the file goes on", file.name))
+        return True
+
+
+async def _all_night(files: _FileByFile, steps: Sequence[Step], context: Context) -> Events:
     assert context.custody is not None
     while True:
-        running, parking = Running(intake, steps, context), Parking(context.settings.limits.spool)
-        intake.holders = running.holders
+        running, parking = Running(files, steps, context), Parking(context.settings.limits.spool)
+        files.holders = running.holders
         try:
             async with running as events:
                 async for event in events:
@@ -77,127 +122,11 @@ async def _through(steps: Sequence[Step], intake: _Intake, context: Context) -> 
             for parked in parking.events():  # of a stage that stopped within a file
                 yield parked
             return
-        except (FormatError, LimitError, StageError) as error:
-            if isinstance(error, UsageError) or not intake.is_alone:
+        except _REFUSALS as error:
+            if isinstance(error, UsageError) or not files.is_alone:
                 raise
             context.custody.forget(running.holders)
-            await intake.refused(error)
+            files.is_alone = False
+            await files.intake.refused(error)
         finally:
             parking.close()
-
-
-class _Intake:
-    """The origin for the stages. Each time that it is opened, it goes on from where it was."""
-
-    needs_loop = False
-
-    def __init__(self, target: object, context: Context) -> None:
-        assert context.custody is not None
-        self.holders: Sequence[Holder] = ()
-        self.is_alone = False
-        """Whether the stages have a file, and nothing of any earlier one."""
-        self._target, self._context, self._custody = target, context, context.custody
-        self._feed: Feed | None = None
-        self._in_hand: Delivery | None = None
-        self._has_passed = self._has_refused = self._is_idle = False
-        self._custody.sources.callback(self._let_go)
-
-    def open(self, context: Context) -> tuple[Events, Skip]:
-        reader = Reader(context)
-        return self._events(reader), reader.skip
-
-    async def _events(self, reader: Reader) -> Events:
-        context = self._context
-        if self._feed is None:
-            open_feed = opener("feed", self._target)
-            assert open_feed is not None
-            opening = open_feed(self._target, context)
-            self._feed = await self._custody.sources.enter_async_context(opening)
-        while (delivery := await self._next(self._feed)) is not None:
-            self._in_hand = delivery
-            try:
-                at_hand = await _checked(delivery, reader, context)
-            except (FormatError, LimitError, TransportError) as error:
-                self._has_refused |= delivery.may_be_mistyped
-                await self._reject(error)
-                continue
-            self.is_alone = not any(holder.files for holder in self.holders)
-            if at_hand is None:
-                async with _opened(delivery, reader, context) as events:
-                    async for event in events:
-                        yield event
-            else:
-                for event in reader.noticed(at_hand):
-                    yield event
-            self.is_alone, self._has_passed = False, True
-            self._finish()
-
-    async def _next(self, feed: Feed) -> Delivery | None:
-        idle, since = self._context.settings.idle, time.monotonic()
-        while True:
-            if not feed.is_ready or self._custody.is_overdue:
-                await self._custody.settle()
-            await self._context.runtime.checkpoint()
-            if self._is_idle or stopping.is_asked():
-                feed.stop()
-                if not feed.is_busy:
-                    return None
-            if (delivery := await feed.next(min(_PATIENCE, idle or _PATIENCE))) is not None:
-                return delivery
-            if feed.is_busy:
-                since = time.monotonic()
-            elif idle is not None and time.monotonic() - since >= idle:
-                self._is_idle = True  # the feed may yet find something that it must not drop
-
-    async def refused(self, error: FitsError) -> None:
-        self.is_alone, self._has_refused = False, True
-        await self._reject(error)
-
-    async def _reject(self, error: FitsError) -> None:
-        context, delivery = self._context, self._in_hand
-        assert delivery is not None
-        if context.settings.strict:
-            raise error.locate(source=delivery.name)
-        place = await context.runtime.offload(kept_aside, delivery, context.folders)
-        fate = f"is kept as {place}" if place else "is passed over"
-        message = f"{error.message}; the file {fate}"
-        context.tell(FitsWarning("bad-file", message, delivery.name, error.hdu, error.offset))
-        self._finish()
-
-    def _finish(self) -> None:
-        assert self._feed is not None and self._in_hand is not None
-        # Stages that have refused every file so far may be mistyped, and must not use any up.
-        if self._has_passed or not self._has_refused:
-            self._custody.taken(self._feed.done, self._in_hand.mark)
-        self._let_go()
-
-    def _let_go(self) -> None:
-        delivery, self._in_hand = self._in_hand, None
-        if delivery is not None and isinstance(delivery.content, Spool):
-            delivery.content.close()
-
-
-async def _checked(delivery: Delivery, reader: Reader, context: Context) -> list[Event] | None:
-    """Raises unless it is whole. Gives the events of a small one, which is then not read again."""
-    if delivery.fault is not None:
-        raise FormatError(delivery.fault)
-    blob = small_fits(delivery.content) if type(delivery.content) is bytes else None
-    if blob and (delivery.unpacks_to is None or len(blob) <= delivery.unpacks_to):
-        return reader.parsed(blob, delivery.name)
-    settings = replace(context.settings, on_warning=None, on_progress=None)
-    silent = Context(context.runtime, settings)
-    async with _opened(delivery, trial := Reader(silent), silent) as events:
-        async for event in events:
-            if type(event) is HeaderEvent:
-                trial.skip(event, None)
-    return None
-
-
-@asynccontextmanager
-async def _opened(delivery: Delivery, reader: Reader, context: Context) -> AsyncIterator[Events]:
-    name, content = delivery.name, delivery.content
-    target = content if isinstance(content, Path) else Held(name, content, delivery.unpacks_to)
-    async with AsyncExitStack() as stack:
-        stored = await stack.enter_async_context(endpoints.open_source(target, context.runtime))
-        source = await stack.enter_async_context(prepared(stored, context))
-        yield await stack.enter_async_context(aclosing(reader.events(source)))

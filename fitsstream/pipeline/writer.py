@@ -44,7 +44,7 @@ class Securing(Protocol):
 
 
 def no_output(sink: str) -> FitsWarning:
-    return FitsWarning("no-output", "the stages let no file through, so nothing is written", sink)
+    return FitsWarning("no-output", "no file came through, so nothing is written", sink)
 
 
 class Writer:

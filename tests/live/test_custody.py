@@ -177,9 +177,10 @@ def spooled(data):
 @pytest.mark.parametrize(
     "bad", [file(2)[:2890], gzip.compress(file(2))[:-20], b"junk", file(2, "M")]
 )
-def test_a_bad_file_is_kept_aside_and_the_run_goes_on(bad, held, run, tmp_path):
+@pytest.mark.parametrize("before", [fs.Stage(), passing()], ids=["anew", "all night"])
+def test_a_bad_file_is_kept_aside_and_the_run_goes_on(before, bad, held, run, tmp_path):
     feed = Noting(held(file(1)), held(bad), held(file(3)))
-    [warning] = run(live(feed) | picky(), tmp_path).warnings
+    [warning] = run(live(feed) | before | picky(), tmp_path).warnings
     assert (warning.code, warning.source) == ("bad-file", "f2")
     assert names(tmp_path) == ["f1.fits", "f3.fits", "quarantine/f2.bad"]
     assert (tmp_path / "quarantine/f2.bad").read_bytes() == bad
@@ -192,15 +193,16 @@ def test_no_part_of_a_bad_file_reaches_a_stream(bad, run):
     assert out == file(1) + file(3)
 
 
-def test_a_cut_file_does_not_upset_a_join(tmp_path):
-    (live(Noting(file(1), file(2)[:8642], file(3))) | stages.concat()).run(tmp_path / "all.fits")
+@pytest.mark.parametrize("bad", [file(2)[:8642], file(2, "M")], ids=len)
+def test_a_bad_file_does_not_upset_a_join(bad, tmp_path):
+    (live(Noting(file(1), bad, file(3))) | picky() | stages.concat()).run(tmp_path / "all.fits")
     assert values((tmp_path / "all.fits").read_bytes(), 1, "N") == [1, 3]
 
 
 def test_a_refusal_that_would_lose_held_files_ends_the_run(tmp_path):
     feed = Noting(file(1), file(2, "M"), file(3))
     with pytest.raises(fs.StageError):
-        (live(feed) | picky() | stages.concat()).run(tmp_path)
+        (live(feed) | stages.concat()).run(tmp_path)
     assert feed.heard == []
 
 
@@ -235,11 +237,32 @@ def test_no_wrapper_unpacks_to_more_than_the_feed_allows():
     assert [f"the {most} bytes allowed" in each.message for each in report.warnings] == [True] * 2
 
 
-def test_a_stage_that_has_yet_to_fit_says_so_at_once():
+@pytest.mark.parametrize("after", [fs.Stage(), stages.concat(), passing()], ids=repr)
+@pytest.mark.parametrize(
+    "mistyped",
+    [stages.where("TIEM > 0"), stages.select("EVENT"), stages.keep("SERIAL > 0") | stages.bin("Z")],
+    ids=repr,
+)
+def test_a_mistyped_stage_spoils_no_file_and_uses_none_up(mistyped, after, run, tmp_path):
+    feed = Noting(file(1), file(0), file(2))
+    run(live(feed) | mistyped | after, tmp_path)
+    assert feed.heard == []
+    assert all(name.startswith("quarantine/") for name in names(tmp_path))
+    assert (tmp_path / "quarantine/f3.bad").read_bytes() == file(2)
+
+
+def test_once_a_stage_has_fitted_other_files_pass_it_with_a_warning():
+    feed = Noting(file(1), file(2, "M"))
+    [warning] = (live(feed) | stages.where("N > 0")).run(out := bytearray()).warnings
+    assert (warning.code, warning.source) == ("no-fit", "f2")
+    assert (out, feed.marks) == (file(1) + file(2, "M"), [1, 2])
+
+
+def test_a_stage_that_runs_all_night_says_at_once_that_it_does_not_fit():
     told = []
     feed = Noting(file(1), file(2), look=lambda: len(told))
     with pytest.raises(fs.StageError, match="fits no HDU"):
-        (live(feed, on_warning=told.append) | stages.where("TIEM > 0")).run(bytearray())
+        (live(feed, on_warning=told.append) | passing() | stages.where("TIEM > 0")).run(bytearray())
     assert feed.heard == [(1, 1), (2, 2)] and "did you mean TIME" in told[0].message
 
 

@@ -225,3 +225,15 @@ def test_the_example(tmp_path):
     made, taken = tmp_path / "archive/M42/frame-3.fits.fz", tmp_path / "incoming/frame-3.fits"
     assert (fits.getdata(made, memmap=False) == fits.getdata(taken, memmap=False)).all()
     assert_valid(made.read_bytes(), tmp_path)
+
+
+def test_a_file_that_keep_drops_does_not_vouch_for_a_mistyped_stage(tmp_path):
+    fill(tmp_path / "in", 1, 2, 3)
+    chain = "in", "out", "keep", "SERIAL != 2", "select"
+    assert [each.split()[0] for each in batch(tmp_path, *chain, "TYPO")[1]].count("failed") == 2
+    assert {"done out/f1.fits", "done out/f3.fits"} <= set(batch(tmp_path, *chain, "0")[1])
+
+
+def test_standard_output_is_no_folder_to_watch_into(tmp_path):
+    assert batch(tmp_path, fill(tmp_path / "in", 1), "-")[0] == 2
+    assert not (tmp_path / "-").exists()

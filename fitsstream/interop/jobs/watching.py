@@ -83,9 +83,9 @@ def watch_batch(
     on_warning: Callable[[FitsWarning], object],
 ) -> None:
     """Blocks until it has been idle, or a signal asks it to stop."""
+    Folder(job.folder, name=job.name)  # which refuses what cannot be
     folder = job.folder.rstrip("/") if scheme_of(job.folder) else os.path.abspath(job.folder)
     job = replace(job, folder=folder, stages=settled(job.stages))
-    Folder(folder, name=job.name)  # which refuses what cannot be
     scope = Scope(pattern, [folder])
     place = place_for(scope, [folder])
     assert place is not None
@@ -138,6 +138,7 @@ class _Filing:
         if (outcome := made.outcome) is None:
             self._record.restamp(arrival.within, arrival.stamp)
             return
+        is_wanted = outcome.status == "done"
         try:
             outcome = self._published(task, made, outcome)
         except TransportError as error:
@@ -150,7 +151,7 @@ class _Filing:
         else:
             turn = _REFUSED if isinstance(fault, StageError) else 0
         self._record.take(arrival.within, arrival.stamp, made.digest, turn)
-        self._has_passed |= fault is None
+        self._has_passed |= fault is None and is_wanted
         self._record.done(_REFUSED if self._has_passed else 0)
         self._report(outcome)
 

@@ -39,6 +39,8 @@ def locate(url: str) -> tuple[Any, str]:
     try:
         fsspec.get_filesystem_class(scheme)
     except ValueError:
+        if scheme in ("indi", "kafka"):
+            raise UsageError(f"{scheme}:// has no files to list or name; pipe reads it") from None
         raise UsageError(f"{scheme}:// is not a scheme that fitsstream or fsspec knows") from None
     except ImportError as error:
         hint = "pip install 'fitsstream[remote]'" if scheme == "s3" else error
