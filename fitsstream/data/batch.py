@@ -79,7 +79,10 @@ class Rows:
         else:  # as single items, rows move in half the time
             width = self.data.shape[1]
             data = self.data.view(f"V{width}").take(index).view(np.uint8).reshape(-1, width)
-        spans = {number: each[index] for number, each in self.spans.items()}
+        spans = {
+            number: each[index] if isinstance(index, slice) else each.take(index, axis=0)
+            for number, each in self.spans.items()
+        }
         return Rows(self.schema, data, spans, self.heap, self.start)
 
     def parts(self, width: int) -> Iterator[Rows]:
@@ -95,6 +98,8 @@ class Rows:
         """The offset and size in bytes of each heap array, a row of them for each row."""
         columns = self.schema.columns
         sizes = [array_sizes(each[:, 0], columns[n - 1]) for n, each in self.spans.items()]
+        if len(sizes) == 1:
+            return next(iter(self.spans.values()))[:, 1:], sizes[0][:, None]
         return np.stack([each[:, 1] for each in self.spans.values()], 1), np.stack(sizes, 1)
 
     def fetched(self, read: Callable[[int, int], bytes | Array], start: int) -> Rows:

@@ -92,8 +92,20 @@ class Intervals:
 
     def hold(self, times: Array) -> Array:
         """Whether each time is in one of them."""
+        if np.ndim(times) == 1 and len(times) > 1 and (times[1:] >= times[:-1]).all():
+            return self._hold_in_order(times)
         inside: Array = times <= self._stop_before[np.searchsorted(self.starts, times, "right")]
         return inside
+
+    def _hold_in_order(self, times: Array) -> Array:
+        """The few edges are sought among the many times, which is far quicker."""
+        near = slice(
+            self.stops.searchsorted(times[0]), self.starts.searchsorted(times[-1], "right")
+        )
+        edges = times.searchsorted(self.starts[near]), times.searchsorted(self.stops[near], "right")
+        rising = np.maximum.accumulate(np.stack(edges, axis=1).ravel())
+        runs = np.diff(rising, prepend=0, append=len(times))
+        return np.repeat(np.arange(len(runs)) % 2 == 1, runs)
 
     def time_between(self, starts: Array, stops: Array) -> Array:
         """How much of each other interval lies in these."""

@@ -207,6 +207,9 @@ def test_intervals_are_sets_of_times(first, second):
     both = holds(first) & holds(second)
     assert made(first).hold(times).tolist() == holds(first).tolist()
     assert (made(first) & made(second)).hold(times).tolist() == both.tolist()
+    for others in (np.repeat(np.arange(5.0, 25), 2), np.array([9, 3, np.nan, 20, 0.5])):
+        right = [any(a <= t <= b for a, b in first) for t in others]
+        assert made(first).hold(others).tolist() == right
     assert (made(first) & made(second)).total == both.sum()
 
 
