@@ -9,10 +9,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import fitsstream as fs
+from fitsstream.interop.cfitsio.names import translate
 from tests.arrays import saved, table_hdu
 from tests.interop.histograms import binned, outcome, outcomes
 from tests.interop.name_inputs import write_inputs
-from tests.support import assert_valid
+from tests.support import assert_valid, piped, ragged
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +101,32 @@ def test_sums_stay_right_where_those_of_cfitsio_do_not(brackets, right, said):
 def test_a_mistake_is_named(brackets, message, events):
     with pytest.raises(fs.StageError, match=message):
         binned(events, brackets)
+
+
+@pytest.mark.parametrize(
+    "brackets",
+    [
+        "[gtifilter()][bin 4]",
+        "[gtifilter('[LATEGTI]') && NAME == 'Vega' && grid[1,2] > 5][bind CHIPX, GRADE; pha]",
+        "[gtifilter()][bin #6]",
+        "[gtifilter()][bin CHIP?; #6]",
+        "[gtifilter()][bind R($V_X$ * 2)=0:200:20; /EXPOSURE]",
+        "[gtifilter()][bin X=1:NAXIS1:10]",
+        "[col *; N = PHA * 2][gtifilter()][bin N]",
+    ],
+)
+def test_rows_that_wait_for_good_times_give_what_those_of_a_file_do(brackets, events, tmp_path):
+    (tmp_path / "events.fits").write_bytes(events)
+    stream = fs.read(ragged(events, most=900)) | translate(f"-[EVENTS]{brackets}").stage
+    stream.run(out := bytearray())
+    assert out == piped(f"{tmp_path}/events.fits[EVENTS]{brackets}")
+
+
+def test_only_the_columns_that_are_used_wait():
+    wide = table_hdu(
+        TIME=("D", np.arange(9000)), X=("I", [1] * 9000), V=("99D", np.ones((9000, 99)))
+    )
+    data = saved(wide, table_hdu("GTI", START=("D", [0]), STOP=("D", [99])))
+    counted = translate("-[EVENTS][gtifilter()][bin X=1:1:1]").stage
+    (fs.read(data, limits=fs.Limits(spool=200_000)) | counted).run(out := bytearray())
+    assert fits.getdata(io.BytesIO(out)).tolist() == [100]

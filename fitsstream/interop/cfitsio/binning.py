@@ -30,6 +30,7 @@ from fitsstream.interop.cfitsio.bin_quantities import (
     expression_quantity,
 )
 from fitsstream.interop.cfitsio.bin_syntax import Request, WeightText, parse_request
+from fitsstream.interop.cfitsio.bin_thinning import thinned
 from fitsstream.interop.cfitsio.row_tests import passing, require_test
 from fitsstream.keywords.changes import RowsBinned
 from fitsstream.keywords.selector import Term
@@ -57,9 +58,20 @@ def binning(letter: str, text: str, table: Term, test: str | None = None) -> Sta
             raise UsageError(f"[bin {text}]: only the whole of it can be in a file: [bin @FILE]")
         if given:
             texts.append(expression_text(given))
-    counted = with_good_times(texts, table, first=True)
+    counted = _thinning(request, texts, table) | with_good_times(texts, table, first=True)
     counted |= _bin(letter, request, None if test is None else texts[0], hdu=table)
     return counted | stages.select(Term(_MARK), promote=True) | stages.unset("EXTNAME", hdu=0)
+
+
+def _thinning(request: Request, texts: Sequence[object], table: Term) -> Stage:
+    words = " ".join(each for each in texts if isinstance(each, str))
+    if "gti" not in words.lower() or not all(isinstance(each, str) for each in texts):
+        return Stage()
+    amounts = [each for axis in request.axes for each in (axis.low, axis.high, axis.step)]
+    named = [axis.name for axis in request.axes if axis.name and not axis.expression]
+    if isinstance(weight := request.weight.amount, str) and not weight.isidentifier():
+        named.append(weight)  # a number or a pattern, where a plain name may be a keyword's
+    return thinned(table, named, " ".join(map(str, [words, weight, *amounts])))
 
 
 @builtin
