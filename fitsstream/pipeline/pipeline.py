@@ -156,10 +156,12 @@ def read(
         on_progress=on_progress,
     )
     steps: tuple[Step, ...] = ()
-    if len(sources) == 1 and (translate := opener("name", sources[0])):
+    # Bytes come by the thousand a second, and are spared the table of formats.
+    may_be_special = len(sources) == 1 and type(sources[0]) is not bytes
+    if may_be_special and (translate := opener("name", sources[0])):
         name = translate(sources[0])
         sources, steps = (name.path,), name.stage._steps
-    if len(sources) == 1 and is_for("feed", sources[0]):
+    if may_be_special and is_for("feed", sources[0]):
         from fitsstream.pipeline.live import Live
 
         return Pipeline(Live(sources[0]), settings, steps)
