@@ -39,7 +39,7 @@ class Part:
         try:
             self.patch(self.size, data)
         except TransportError:
-            self._truncate(self.size)
+            self.truncate(self.size)
             raise
         self.size += len(data)
 
@@ -51,7 +51,7 @@ class Part:
         with os_errors("read", "the folder"):
             return os.pread(self._fd, min(size, self.size - offset), offset)
 
-    def _truncate(self, size: int) -> None:
+    def truncate(self, size: int) -> None:
         self.size = size
         with suppress(OSError):
             os.ftruncate(self._fd, size)
@@ -64,7 +64,7 @@ class Part:
             except OSError:
                 # A second try would succeed whatever was lost, so what may be resumed goes back.
                 if self._synced is not None:
-                    self._truncate(self._synced)
+                    self.truncate(self._synced)
                 raise
         if self._synced is not None:
             self._synced = size

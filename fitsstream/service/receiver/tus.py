@@ -1,9 +1,11 @@
-"""The routes of tus 1.0.0: the core protocol, creation, and creation with a deferred length."""
+"""The routes of tus 1.0.0: the core protocol, creation (with a deferred length), and checksum."""
 
 from __future__ import annotations
 
 import base64
+import hashlib
 import re
+from contextlib import suppress
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -11,16 +13,19 @@ from starlette.responses import Response
 from fitsstream.service.receipts import RECEIPT_HEADER, Refusal
 from fitsstream.service.receiver.exchange import body_of, count_in, digest_in, json_reply, peer_of
 from fitsstream.service.receiver.site import Site, stopping
-from fitsstream.service.receiver.uploads import Record, Upload, Uploads
+from fitsstream.service.receiver.uploads import Checksum, Record, Upload, Uploads
 
 TUS_VERSION = "1.0.0"
 UPLOADS = "/uploads/"
+
+_ALGORITHMS = ("sha256", "sha1")  # tus requires the second
 
 
 def describe(site: Site) -> Response:
     headers = {
         "Tus-Version": TUS_VERSION,
-        "Tus-Extension": "creation,creation-defer-length",
+        "Tus-Extension": "creation,creation-defer-length,checksum",
+        "Tus-Checksum-Algorithm": ",".join(_ALGORITHMS),
         "Tus-Max-Size": str(site.rules.max_size),
     }
     return Response(status_code=204, headers=headers)
@@ -64,7 +69,22 @@ async def create(request: Request, site: Site, uploads: Uploads) -> Response:
         name=name, peer=peer_of(request), length=length, sha256=sha256, metadata=metadata
     )
     upload_id = await uploads.create(record, request.headers.get("idempotency-key"))
-    return Response(status_code=201, headers={"Location": UPLOADS + upload_id})
+    # Relative to the request, since a proxy may have mounted the receiver under a path of its own.
+    to_root = "../" * (request.scope["raw_path"].count(b"/") - 1)
+    return Response(status_code=201, headers={"Location": to_root + UPLOADS[1:] + upload_id})
+
+
+def _checksum_in(request: Request) -> Checksum | None:
+    if (value := request.headers.get("upload-checksum")) is None:
+        return None
+    algorithm, _, encoded = value.partition(" ")
+    if algorithm not in _ALGORITHMS:
+        raise Refusal(400, f"Upload-Checksum is by {algorithm!r}, expected one of {_ALGORITHMS}")
+    running = hashlib.new(algorithm)
+    with suppress(ValueError):
+        if len(wanted := base64.b64decode(encoded, validate=True)) == running.digest_size:
+            return Checksum(running, wanted)
+    raise Refusal(400, f"Upload-Checksum is {value!r}, expected a {algorithm} digest in base64")
 
 
 async def inspect(request: Request, upload: Upload) -> Response:
@@ -82,6 +102,7 @@ async def extend(request: Request, upload: Upload, site: Site) -> Response:
         raise Refusal(415, "expected Content-Type: application/offset+octet-stream")
     if (offset := count_in(request, "upload-offset")) is None:
         raise Refusal(400, "expected Upload-Offset")
+    checksum = _checksum_in(request)
     async with upload.exclusive():
         receipt = upload.record.receipt
         if offset != upload.offset and (receipt is None or receipt.accepted):
@@ -90,7 +111,7 @@ async def extend(request: Request, upload: Upload, site: Site) -> Response:
             await upload.amend(
                 count_in(request, "upload-length"), digest_in(request, "repr-digest")
             )
-            async with body_of(request, upload.path.stem, site) as body:
+            async with upload.on_trial(checksum), body_of(request, upload.path.stem, site) as body:
                 while (chunk := await body.read()) and upload.record.receipt is None:
                     await upload.append(chunk)
             if not upload.complete:

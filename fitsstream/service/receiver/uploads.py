@@ -3,6 +3,9 @@
 An upload is a record and a part on disk, and the size of the part is its offset. Requests only
 append to the part. A task follows it through the intake as it grows, starting again from the
 first byte after a restart or a long pause.
+
+Bytes that await their checksum are in the part but do not count. A note beside it says where they
+start, so that they do not come to count by a kill either.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import anyio
 
@@ -35,20 +39,27 @@ _SWEEP = 3600  # seconds
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Record:
     version: int = VERSION
-    name: str | None
-    peer: str
-    length: int | None
-    sha256: str | None
-    metadata: str
+    name: str | None = None
+    peer: str = "an unknown peer"
+    length: int | None = None
+    sha256: str | None = None
+    metadata: str = ""
     receipt: Receipt | None = None
     http_status: int | None = None
+
+
+class Checksum(NamedTuple):
+    """Of one request's body."""
+
+    running: Any
+    wanted: bytes
 
 
 def _load(path: Path) -> Record | None:
     try:
         stored = json.loads(path.read_text())
-        known = {each.name: stored[each.name] for each in fields(Record)}
-        known["receipt"] = receipt_from(json.dumps(known["receipt"]))
+        known = {each.name: stored[each.name] for each in fields(Record) if each.name in stored}
+        known["receipt"] = receipt_from(json.dumps(known.get("receipt")))
         return Record(**known)
     except (FileNotFoundError, ValueError, LookupError, TypeError):
         return None
@@ -62,6 +73,17 @@ def _save(record: Record, path: Path) -> None:
             os.fsync(file.fileno())
         fresh.replace(path)
         sync_folder(path.parent)
+
+
+def _drop_unproven(path: Path) -> None:
+    """Cut off what a killed receiver had on trial."""
+    note, part = path.with_suffix(".trial"), path.with_suffix(".part")
+    with os_errors("write", "the folder"), suppress(FileNotFoundError):
+        start, status = note.read_text(), part.stat()
+        # With a second link it is a stored file, and the note has come back by a power cut.
+        if start.isdecimal() and int(start) < status.st_size and status.st_nlink == 1:
+            os.truncate(part, int(start))
+        note.unlink()
 
 
 class Upload:
@@ -84,11 +106,14 @@ class Upload:
         self._site = site
         self._on_rest = on_rest
         self._failure: FitsError | None = None
+        self._trial: tuple[int, Checksum] | None = None  # with the offset at which it began
         self._lock = anyio.Lock()
         self._latest: anyio.CancelScope | None = None
 
     @property
     def offset(self) -> int:
+        if self._trial is not None:
+            return self._trial[0]
         return (self.record.length or 0) if self.part is None else self.part.size
 
     @property
@@ -120,14 +145,55 @@ class Upload:
             await offload(_save, new, self.path)
             self.record = new
 
+    @asynccontextmanager
+    async def on_trial(self, checksum: Checksum | None) -> AsyncIterator[None]:
+        """What is appended in this block counts only at its end, and if it has this checksum."""
+        if checksum is None:
+            yield
+            return
+        self._trial, passed = (self.offset, checksum), False
+        try:
+            await offload(self._begin_trial)
+            yield
+            passed = checksum.running.digest() == checksum.wanted
+        finally:
+            try:
+                await uncancelled(self._end_trial, passed)
+            finally:
+                self._trial = None
+        if self.record.receipt is None:
+            if not passed:
+                raise Refusal(460, f"the bytes from {self.offset} on do not match Upload-Checksum")
+            self.check()
+
+    def _begin_trial(self) -> None:
+        with os_errors("write", "the folder"):
+            self.path.with_suffix(".trial").write_text(str(self.offset))
+
+    def _end_trial(self, passed: bool) -> None:
+        assert self.part is not None
+        if not passed and self.record.receipt is None:
+            self.part.truncate(self.offset)
+        with os_errors("write", "the folder"):
+            self.path.with_suffix(".trial").unlink(missing_ok=True)
+            if passed and self.part.size != self.record.length:  # an offset is to be promised
+                sync_folder(self.path.parent)
+
     async def append(self, chunk: Bytes) -> None:
         assert self.part is not None
-        self._site.require_size(self.offset + len(chunk))
-        if self.record.length is not None and self.offset + len(chunk) > self.record.length:
+        self._site.require_size(size := self.part.size + len(chunk))
+        if self.record.length is not None and size > self.record.length:
             raise Refusal(400, f"the request goes past the upload's length of {self.record.length}")
         self._site.count_bytes(len(chunk))
-        await offload(self.part.append, chunk)
-        self.check()
+        await offload(self._keep, chunk)
+        if self._trial is None:
+            self.check()
+
+    def _keep(self, chunk: Bytes) -> None:
+        assert self.part is not None
+        self.part.append(chunk)
+        if self._trial is not None:
+            self._trial[1].running.update(chunk)
 
     async def sync(self) -> None:
         """Make the offset durable. If that fails the part shrinks, and its intake starts over."""
@@ -204,7 +270,9 @@ class _Following(Arrival):
         upload = self._upload
         while not upload.evicted:
             if self.count < upload.offset:
-                return await offload(self._fetch)
+                return await offload(
+                    self._fetch, min(self._site.share(), upload.offset - self.count)
+                )
             if upload.complete:
                 self.promised = upload.record.sha256
                 return b""
@@ -215,8 +283,8 @@ class _Following(Arrival):
                 await upload.changed.wait()
         raise _Paused
 
-    def _fetch(self) -> bytes:
-        self._note(chunk := self.part.read(self.count, self._site.share()))
+    def _fetch(self, size: int) -> bytes:
+        self._note(chunk := self.part.read(self.count, size))
         return chunk
 
 
@@ -271,6 +339,7 @@ class Uploads:
         record = _load(path) if re.fullmatch("[0-9a-f]{32}", upload_id) else None
         if record is None or not (record.receipt or path.with_suffix(".part").exists()):
             raise Refusal(404, "there is no such upload")
+        _drop_unproven(path)
         part = None if record.receipt else Part(path.with_suffix(".part"), create=False)
         # Uploads that have lost their senders must not hold more memory than connections may.
         resting = [each for each in self._live.values() if not (each.requests or each.complete)]
@@ -308,7 +377,8 @@ class Uploads:
     async def _expire(self, path: Path) -> None:
         record, part = _load(path), path.with_suffix(".part")
         path.unlink(missing_ok=True)  # at once, so that no request can take it up again
-        path.with_suffix(".new").unlink(missing_ok=True)
+        for suffix in (".new", ".trial"):
+            path.with_suffix(suffix).unlink(missing_ok=True)
         if part.exists() and (size := part.stat().st_size):
             error = f"the upload was not continued for {_KEPT_DAYS} days"
             receipt = Receipt(status="quarantined", bytes=size, error=error)
