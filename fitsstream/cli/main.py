@@ -26,6 +26,7 @@ COMMANDS = (
     "show",
     "stats",
     "verify",
+    "diff",
     "preview",
     "tape",
     "send",

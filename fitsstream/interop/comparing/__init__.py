@@ -1,0 +1,1 @@
+"""Comparing two streams in step, for `fitsstream diff`."""
