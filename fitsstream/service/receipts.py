@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import json
 import logging
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any
 
@@ -52,14 +52,19 @@ class Receipt:
 
     def to_json(self) -> str:
         """One line of ASCII."""
-        return json.dumps(asdict(self), allow_nan=False).replace("\x7f", r"\u007f")
+        record = {name: getattr(self, name) for name in _FIELDS}
+        return _encode(record).replace("\x7f", r"\u007f")
+
+
+_FIELDS = tuple(each.name for each in fields(Receipt))
+_encode = json.JSONEncoder(allow_nan=False).encode
 
 
 def receipt_from(text: str | None) -> Receipt | None:
     """None for anything that is not a receipt."""
     try:
         record = json.loads(text or "")
-        return Receipt(**{f.name: record[f.name] for f in fields(Receipt) if f.name in record})
+        return Receipt(**{name: record[name] for name in _FIELDS if name in record})
     except (ValueError, TypeError):
         return None
 

@@ -7,18 +7,22 @@ that promises them, and the name before the line in the log.
 from __future__ import annotations
 
 import fcntl
+import hashlib
 import os
 import re
 import threading
-from contextlib import ExitStack, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from fitsstream.core.errors import TransportError, os_errors
-from fitsstream.service.receipts import VERSION, Receipt, Refusal, receipt_from
-from fitsstream.service.receiver.names import LOG, QUARANTINE, require_safe, unique_stem
+from fitsstream.service.receipts import VERSION, Receipt, Refusal
+from fitsstream.service.receiver.ledger import Entry, Ledger, make_folders
+from fitsstream.service.receiver.names import QUARANTINE, require_safe, unique_stem
 from fitsstream.transports.base import Bytes
-from fitsstream.transports.files import file_sha256, publish, sync_folder, write_at
+from fitsstream.transports.files import write_at
 
 _MARK = f"fitsstream receiver {VERSION}\n"
 _OVERHEAD = 4096  # counted for each file in quarantine, so that empty ones cannot pile up
@@ -73,6 +77,18 @@ class Part:
         os.close(self._fd)
 
 
+class Offer(NamedTuple):
+    """A file that has passed its checks."""
+
+    receipt: Receipt
+    part: str | None
+    """What is to get the receipt's name, already synced; None if there is only a line to log."""
+    spent: Sequence[str] = ()
+    """Other parts, which go once it is safe."""
+    other_name: str | None = None
+    """For when other bytes have the name."""
+
+
 class Folder:
     """Belongs to one receiver from `open` to `close`."""
 
@@ -87,10 +103,10 @@ class Folder:
         self._held = ExitStack()
 
     def open(self) -> list[Receipt]:
-        """Take the folder, and quarantine what a killed receiver left in it."""
+        """Take the folder, and log or quarantine what a killed receiver left in it."""
         with os_errors("use the folder", str(self.root)), ExitStack() as stack:
             for folder in (self.uploads, self._incoming):
-                _make_folders(folder)
+                make_folders(folder)
             mark = stack.enter_context(open(self.uploads.parent / "version", "a+"))
             try:
                 fcntl.flock(mark, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -101,7 +117,9 @@ class Folder:
                 raise OSError(f"its format is {found.strip()!r}, not {_MARK.strip()!r}")
             mark.write("" if found else _MARK)
             mark.flush()
-            receipts = [each for path in self._incoming.iterdir() for each in self._recover(path)]
+            self.ledger = stack.enter_context(closing(Ledger(self.root, self.uploads.parent)))
+            receipts = self.ledger.recover()
+            receipts += [each for path in self._incoming.iterdir() for each in self._recover(path)]
             self._held = stack.pop_all()
         return receipts
 
@@ -128,32 +146,68 @@ class Folder:
             raise Refusal(400, f"the name {name!r} leads out of the folder")
         return path
 
-    def store(self, part: Part, receipt: Receipt) -> Receipt | None:
-        """Give a part its name, or find it there already. None if other bytes have the name."""
-        assert receipt.name is not None
-        target = self.path_of(receipt.name)
-        part.sync()
-        with os_errors("store", receipt.name):
-            try:
-                _make_folders(target.parent)
-            except (FileExistsError, NotADirectoryError):
-                raise Refusal(409, f"a file stands where {receipt.name} needs a folder") from None
-            if not publish(str(part.path), str(target)):
-                there = file_sha256(target) if target.is_file() else None
-                if there != receipt.stored_sha256 and not self._came_from(receipt, there):
-                    return None
-                receipt = replace(receipt, status="duplicate", stored_sha256=there)
-                part.path.unlink()
-            sync_folder(target.parent)
-        return receipt
+    def store(self, offer: Offer) -> Receipt:
+        [outcome] = self.store_all([offer])
+        if isinstance(outcome, TransportError):
+            raise outcome
+        return outcome
 
-    def _came_from(self, receipt: Receipt, stored: str | None) -> bool:
-        """Whether these bytes once became that file. Stages need not give the same twice."""
-        wanted = receipt.name, receipt.sha256, stored
-        with suppress(FileNotFoundError), open(self.root / LOG, errors="replace") as log:
-            earlier = (receipt_from(line) for line in log if stored and stored in line)
-            return any(r and (r.name, r.sha256, r.stored_sha256) == wanted for r in earlier)
-        return False
+    def store_all(self, offers: Sequence[Offer]) -> list[Receipt | TransportError]:
+        """Name and log these together. Where the outcome is an error, the parts are still there."""
+        outcomes: dict[int, Receipt | TransportError] = {}
+        entries = {
+            number: Entry(offer.receipt, offer.part, offer.spent)
+            for number, offer in enumerate(offers)
+        }
+        while entries:
+            self.ledger.commit([*entries.values()])
+            tried, entries = entries, {}
+            for number, entry in tried.items():
+                try:
+                    if entry.taken:
+                        entries[number] = self._instead(entry, offers[number].other_name)
+                    else:
+                        outcomes[number] = entry.error or entry.receipt
+                except TransportError as error:
+                    outcomes[number] = error
+        return [outcomes[number] for number in range(len(offers))]
+
+    def _instead(self, entry: Entry, other_name: str | None) -> Entry:
+        """What to do with a part whose name is taken."""
+        receipt, index = entry.receipt, self.ledger.index
+        assert receipt.name is not None and entry.part is not None
+        name, target = receipt.name, self.path_of(receipt.name)
+        with os_errors("store", name):
+            there = self._digest_now(name) if target.is_file() else None
+            if there is None and not os.path.lexists(target):  # it has just been moved away
+                return Entry(receipt, entry.part, entry.spent)
+            index.catch_up()
+        # Stages need not give the same twice, so it is enough that these bytes once became that.
+        if there and (
+            there == receipt.stored_sha256 or index.came_from(name, there, receipt.sha256)
+        ):
+            receipt = replace(receipt, stored_sha256=there)
+            if not index.has_stored_line(name, there):
+                self.ledger.log(receipt)
+            return Entry(replace(receipt, status="duplicate"), None, (*entry.spent, entry.part))
+        if other_name not in (None, name):
+            assert other_name is not None
+            self.path_of(other_name)
+            return Entry(replace(receipt, name=other_name), entry.part, entry.spent)
+        if target.is_dir():
+            raise Refusal(409, f"{name} is a folder; give a name in it")
+        raise Refusal(409, f"{name} exists, with other bytes")
+
+    def _digest_now(self, name: str) -> str | None:
+        """Not from the index: the sender's copy is about to be given up for this one."""
+        with suppress(FileNotFoundError), open(self.root / name, "rb") as file:
+            for _ in range(2):  # a part that is losing its own name changes its time once
+                status = os.fstat(file.fileno())
+                file.seek(0)
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
+                if self.ledger.vouch(name, file.fileno(), status):
+                    return digest
+        return None
 
     def quarantine(self, path: Path, receipt: Receipt, label: str | None = None) -> Receipt:
         """Keep a part beside its reason, and log it. This needs no free space to succeed."""
@@ -175,8 +229,7 @@ class Folder:
                 with suppress(OSError):
                     (self._quarantine / f"{label}.json").write_text(receipt.to_json() + "\n")
                     self._quarantined = self._quarantine.stat().st_mtime_ns, used
-        with suppress(TransportError):
-            self.log(receipt)
+        self.ledger.log(receipt)
         return receipt
 
     def _quarantine_bytes(self) -> int:
@@ -185,30 +238,8 @@ class Folder:
             self._quarantined = self._quarantine.stat().st_mtime_ns, sum(sizes)
         return self._quarantined[1]
 
-    def log(self, receipt: Receipt) -> None:
-        """The log is opened for each line, so it can be rotated by renaming it."""
-        with os_errors("write", LOG), open(self.root / LOG, "a+b", buffering=0) as log:
-            with self._lock:
-                end = log.seek(0, os.SEEK_END)
-                torn = end > 0 and os.pread(log.fileno(), 1, end - 1) != b"\n"  # by a power cut
-                try:
-                    write_at(log.fileno(), b"\n" * torn + receipt.to_json().encode() + b"\n", end)
-                except OSError:
-                    log.truncate(end)
-                    raise
-            os.fsync(log.fileno())
-            if not end:
-                sync_folder(self.root)
-
 
 def _label(name: str | None) -> str:
     """A name of its own for a part, which still tells what it was to be."""
     hint = re.sub(r"[^A-Za-z0-9_.+-]", "_", name or "")[-100:]
     return f"{unique_stem()}-{hint}" if hint else unique_stem()
-
-
-def _make_folders(path: Path) -> None:
-    if not path.is_dir():
-        _make_folders(path.parent)
-        path.mkdir(exist_ok=True)
-        sync_folder(path.parent)

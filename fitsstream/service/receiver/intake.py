@@ -23,8 +23,8 @@ from fitsstream.pipeline.reader import Reader
 from fitsstream.pipeline.sinks import pour
 from fitsstream.pipeline.writer import Writer
 from fitsstream.runtime.looped import offload, open_runtime
-from fitsstream.service.receipts import Receipt, Refusal, http_status, log, reason_for
-from fitsstream.service.receiver.folder import Part
+from fitsstream.service.receipts import Receipt, http_status, log, reason_for
+from fitsstream.service.receiver.folder import Offer, Part
 from fitsstream.service.receiver.names import unique_stem, with_digest
 from fitsstream.service.receiver.site import PIECE, Site, uncancelled
 from fitsstream.stream.context import Context, Settings
@@ -274,21 +274,22 @@ class Intake:
         )
 
     def _accept(self, arrival: Arrival) -> Receipt:
-        receipt = self._receipt(arrival, "consumed") if self._consumed else self._store(arrival)
-        arrival.part.path.unlink(missing_ok=True)
-        self._site.folder.log(receipt)
-        return receipt
+        offer = self._offer(arrival)
+        if offer.part is not None:
+            self._site.folder.path_of(offer.receipt.name or "")
+            (self._output or arrival.part).sync()
+        return self._site.folder.store(offer)
 
-    def _store(self, arrival: Arrival) -> Receipt:
-        sha256 = arrival.digest.hexdigest()
+    def _offer(self, arrival: Arrival) -> Offer:
+        arrived, sha256 = str(arrival.part.path), arrival.digest.hexdigest()
+        if self._consumed:
+            return Offer(self._receipt(arrival, "consumed"), None, [arrived])
+        name, *others = self._names(sha256)
         stored = sha256 if self._output is None else file_sha256(self._output.path)
-        for name in self._names(sha256):
-            receipt = replace(self._receipt(arrival, "stored"), name=name, stored_sha256=stored)
-            if settled := self._site.folder.store(self._output or arrival.part, receipt):
-                return settled
-        if self._site.folder.path_of(name).is_dir():
-            raise Refusal(409, f"{name} is a folder; give a name in it")
-        raise Refusal(409, f"{name} exists, with other bytes")
+        receipt = replace(self._receipt(arrival, "stored"), name=name, stored_sha256=stored)
+        if self._output is None:
+            return Offer(receipt, arrived, (), *others)
+        return Offer(receipt, str(self._output.path), [arrived], *others)
 
     def _names(self, sha256: str) -> list[str]:
         if self._name:

@@ -21,6 +21,10 @@ def _fault_of(name: str) -> str | None:
     return fault_of(name) or ("is reserved" if reserved else None)
 
 
+def is_safe(name: str) -> bool:
+    return _fault_of(name) is None
+
+
 def require_safe(name: str) -> str:
     """The name, if it is a relative path that a sender may use."""
     if fault := _fault_of(name):

@@ -6,6 +6,7 @@ import hashlib
 import hmac
 import json
 import os
+from base64 import b64encode
 from pathlib import Path
 from urllib.parse import quote
 
@@ -23,7 +24,9 @@ from fitsstream.runtime.looped import offload
 from fitsstream.service.receipts import Refusal, http_status, log, reason_for
 from fitsstream.service.receiver import tus
 from fitsstream.service.receiver.exchange import body_of, count_in, digest_in, json_reply, peer_of
+from fitsstream.service.receiver.folder import Folder
 from fitsstream.service.receiver.intake import Intake, recording
+from fitsstream.service.receiver.listing import Listing
 from fitsstream.service.receiver.site import Site, stopping
 from fitsstream.service.receiver.uploads import Uploads
 
@@ -32,6 +35,7 @@ class Application:
     def __init__(self, site: Site, uploads: Uploads) -> None:
         self._site = site
         self._uploads = uploads
+        self._listing = Listing(site.folder)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, response = Request(scope, receive), None
@@ -88,8 +92,10 @@ class Application:
             raise stopping()
         if method == "PUT":
             return await self._put(request, path[1:] or None)
+        if reading and path.endswith("/"):
+            return await self._listing.reply(request)
         if reading:
-            return await offload(_download, site.folder.path_of(path[1:]), site.share())
+            return await offload(_download, site.folder, path[1:], site.share())
         raise Refusal(405, f"{method} is not supported here", Allow="GET, HEAD, PUT, POST, OPTIONS")
 
     def _require_token(self, request: Request) -> None:
@@ -135,14 +141,16 @@ def _refusal(error: Exception) -> Response:
     return json_reply(http_status(error), text, getattr(error, "headers", None))
 
 
-def _download(path: Path, piece: int) -> Response:
-    if not path.is_file():
+def _download(folder: Folder, name: str, piece: int) -> Response:
+    if not (path := folder.path_of(name)).is_file():
         raise Refusal(404, "there is no such file")
     with os_errors("read", path.name):
         status = path.stat()
         response = FileResponse(
             path, stat_result=status, media_type=_media_type(path, status.st_size)
         )
+    if digest := folder.ledger.index.digest(name, status):
+        response.headers["Repr-Digest"] = f"sha-256=:{b64encode(bytes.fromhex(digest)).decode()}:"
     response.chunk_size = piece
     return response
 
