@@ -94,6 +94,7 @@ class Walker:
                     continue
                 key = entry.name + "/" * entry.is_dir()
                 # What may not be shown is weeded out here if it is a folder, and else by the page.
-                if key > after and (key[-1] != "/" or is_safe(folder + entry.name)):
-                    if not entry.is_symlink() or self.may_show(folder + entry.name):
-                        yield key
+                if key <= after or (key[-1] == "/" and not is_safe(folder + entry.name)):
+                    continue
+                if not entry.is_symlink() or self.may_show(folder + entry.name):
+                    yield key
