@@ -70,6 +70,8 @@ def main() -> int:
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--folder", type=Path, default=FOLDER)
     options = parser.parse_args()
+    if unknown := set(options.jobs) - set(JOBS):
+        parser.error(f"no job {', '.join(sorted(unknown))}; the jobs are {', '.join(JOBS)}")
     jobs = [JOBS[name] for name in options.jobs or JOBS]
     options.folder.mkdir(parents=True, exist_ok=True)
     os.chdir(options.folder)

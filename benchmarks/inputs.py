@@ -64,15 +64,57 @@ def tiled_image(path: str, rng: np.random.Generator) -> None:
     subprocess.run(["fpack", "-O", path, make("image.fits")], check=True)
 
 
+def floats(path: str, rng: np.random.Generator) -> None:
+    fits.PrimaryHDU(rng.normal(1000, 30, (8192, 8192)).astype("f4")).writeto(path)
+
+
+def tiled_floats(path: str, rng: np.random.Generator) -> None:
+    subprocess.run(["fpack", "-O", path, make("float.fits")], check=True)
+
+
+def few(path: str, rng: np.random.Generator) -> None:
+    fitsio.write(path, fitsio.read(make("events.fits"), rows=range(1_000_000)), extname="EVENTS")
+
+
+def stars(path: str, rng: np.random.Generator) -> None:
+    count = 10_000_000
+    columns = {
+        "NAME": np.strings.add(b"J", rng.integers(10**9, 10**14, count).astype("S15")),
+        "CLASS": rng.choice(np.array([b"STAR", b"GALAXY", b"QSO"]), count),
+        "RA": rng.uniform(0, 360, count),
+        "DEC": np.degrees(np.arcsin(rng.uniform(-1, 1, count))),
+        "MAG": rng.uniform(12, 24, count).astype("f4"),
+    }
+    fitsio.write(path, np.rec.fromarrays(columns.values(), names=list(columns)), extname="STARS")
+
+
+def ascii_stars(path: str, rng: np.random.Generator) -> None:
+    rows = fitsio.read(make("stars.fits"), columns=["NAME", "RA", "DEC", "MAG"])
+    forms = {"NAME": "A16", "RA": "F12.7", "DEC": "F12.7", "MAG": "F8.3"}
+    columns = [fits.Column(name, form) for name, form in forms.items()]
+    header = fits.TableHDU.from_columns(columns, name="STARS").header
+    header["NAXIS2"] = len(rows)
+    with open(path, "w") as file:
+        file.write(fits.PrimaryHDU().header.tostring() + header.tostring())
+        for part in np.array_split(rows, 100):
+            file.writelines(f"{n:16}{a:12.7f}{d:12.7f}{m:8.3f}" for n, a, d, m in part.tolist())
+        file.write(" " * (-48 * len(rows) % 2880))
+
+
+def _extra_card(n: int, value: int) -> str:
+    """An integer, a real number or a text, by turns."""
+    field = [f"{value:20}", f"{value / 7:20.6f}", f"'value {value}'".ljust(20)][n % 3]
+    return f"KEY{n:<5}= {field} / extra card".ljust(80)
+
+
 def many(path: str, rng: np.random.Generator) -> None:
     opening = fits.ImageHDU(np.zeros((32, 32), "i2")).header.tostring(endcard=False, padding=False)
     with open(path, "wb") as file:
         fits.PrimaryHDU().writeto(file)
+        values = rng.integers(0, 10**6, 100)
         for _ in range(20_000):
-            values = rng.integers(0, 10**6, 100)
-            cards = [
-                f"KEY{n:<5}= {value:20} / extra card".ljust(80) for n, value in enumerate(values)
-            ]
+            values[1::5] = rng.integers(0, 10**6, 20)
+            cards = [_extra_card(n, value) for n, value in enumerate(values.tolist())]
             file.write((opening + "".join(cards) + "END").ljust(3 * 2880).encode())
             file.write(rng.bytes(2048).ljust(2880, b"\0"))
 
@@ -110,6 +152,11 @@ def stamps(path: str, rng: np.random.Generator) -> None:
 MAKERS = {
     "events.fits": events,
     "events.fits.gz": gzipped_events,
+    "few.fits": few,
+    "float.fits": floats,
+    "float.fits.fz": tiled_floats,
+    "stars.fits": stars,
+    "ascii.fits": ascii_stars,
     "image.fits": image,
     "image.fits.fz": tiled_image,
     "many.fits": many,

@@ -23,7 +23,7 @@ class Job:
     check: str
     """Fails unless the two outputs agree."""
     ratio: float | None
-    memory: int | None = None
+    memory: int | None = 64
 
 
 SCRIPTS = "python -m benchmarks.scripts"

@@ -1,6 +1,6 @@
 """Every job, by the name that chooses it."""
 
-from benchmarks import alerts, tables, tiles, transfer, verification
+from benchmarks import alerts, arrays, images, tables, tiles, transfer, verification
 from benchmarks.job import SCRIPTS, Job
 
 JOBS = {
@@ -11,17 +11,17 @@ JOBS = {
         "cat events.fits | fitsstream pipe - - | cat > /dev/null",
         "cat events.fits | cat | cat > /dev/null",
         "cmp ours peer",
-        ratio=1.0,
+        ratio=0.8,
         memory=48,
     ),
     "keyword": Job(
         "One keyword from every HDU of many",
         "rustfits",
         ("many.fits",),
-        "fitsstream header -k KEY50 many.fits > ours",
-        f"{SCRIPTS} rustfits_keyword many.fits KEY50 > peer",
+        "fitsstream header -k KEY51 many.fits > ours",
+        f"{SCRIPTS} rustfits_keyword many.fits KEY51 > peer",
         "tail -n +2 ours | awk '{print $3}' | cmp - peer",
-        ratio=1.0,
+        ratio=0.9,
         memory=48,
     ),
     "startup": Job(
@@ -31,10 +31,30 @@ JOBS = {
         "fitsstream header small.fits > ours",
         "fitsheader small.fits > peer",
         "diff -b <(grep = ours) <(grep = peer)",
-        ratio=0.5,
+        ratio=0.25,
+    ),
+    "copy-many": Job(
+        "Copy many",
+        "`fitscopy`",
+        ("many.fits",),
+        "fitsstream pipe many.fits ours",
+        "fitscopy many.fits peer",
+        "cmp ours peer",
+        ratio=1.0,
+    ),
+    "checksum-many": Job(
+        "Add checksums to many",
+        "`fitscopy`, only copying",
+        ("many.fits",),
+        "fitsstream pipe many.fits ours checksum",
+        "fitscopy many.fits peer",
+        f"{SCRIPTS} same_data ours peer && python -m benchmarks.verification ours | grep -q 20001",
+        ratio=3.0,
     ),
     **verification.JOBS,
     **tables.JOBS,
+    **images.JOBS,
+    **arrays.JOBS,
     **alerts.JOBS,
     **tiles.JOBS,
     **transfer.JOBS,

@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import json
+import math
 import pickle
 import sys
 import time
@@ -31,6 +33,47 @@ def same_data(ours: str, peer: str) -> None:
                 assert list(map(len, pair[0])) == list(map(len, pair[1]))
                 pair = tuple(np.concatenate(list(each)) for each in pair)
             assert np.array_equal(*pair), name
+
+
+def close_pixels(ours: str, peer: str) -> None:
+    import fitsio
+    import numpy as np
+
+    np.testing.assert_allclose(fitsio.read(ours), fitsio.read(peer), rtol=1e-6)
+
+
+def as_faithful(original: str, ours: str, peer: str) -> None:
+    """Fail unless our quantized image is as near the original as the peer's, and as small."""
+    import fitsio
+
+    pixels = fitsio.read(original)
+    errors = [(fitsio.read(each) - pixels).std() for each in (ours, peer)]
+    sizes = [Path(each).stat().st_size for each in (ours, peer)]
+    assert errors[0] < 1.02 * errors[1] and sizes[0] < 1.02 * sizes[1], (errors, sizes)
+
+
+def numpy_rebin(path: str, output: str) -> None:
+    import fitsio
+
+    pixels = fitsio.read(path)
+    fitsio.write(output, pixels.reshape(len(pixels) // 4, 4, -1, 4).mean(axis=(1, 3)))
+
+
+def numpy_statistics(path: str) -> None:
+    import fitsio
+
+    rows = fitsio.read(path)
+    for name in rows.dtype.names:
+        values = rows[name]
+        ends = {"minimum": values.min(), "maximum": values.max()}
+        figures = ends | {"mean": values.mean(dtype="f8"), "deviation": values.std(dtype="f8")}
+        print(json.dumps({key: float(value) for key, value in figures.items()}))
+
+
+def same_figures(ours: str, peer: str) -> None:
+    left, right = (map(json.loads, Path(each).read_text().splitlines()) for each in (ours, peer))
+    for found, expected in zip(left, right, strict=True):
+        assert all(math.isclose(found[key], expected[key], rel_tol=1e-9) for key in expected), found
 
 
 def _time_stamps(path: str, decode: Callable[[list[bytes]], Iterator[Any]]) -> None:

@@ -1,9 +1,11 @@
-"""The jobs that decode: filters, cutouts and stamps."""
+"""The jobs that decode: filters, columns and stamps."""
 
 from benchmarks.job import SCRIPTS, Job
 
 FILTER = "ENERGY > 5000 && GRADE < 4"
 SCREENED_IMAGE = "[EVENTS][gtifilter() && regfilter('src.reg')][bin (X,Y)=4]"
+CONE = "angsep(RA,DEC,180,0) < 30"
+BINS = "[bin X=0:8192:8,Y=0:8192:8]"
 SAME_DATA = f"{SCRIPTS} same_data ours peer"
 
 
@@ -37,6 +39,23 @@ def _own_filter(title: str, name: str) -> Job:
     )
 
 
+def _against_fitscopy(
+    title: str, name: str, stages: str, brackets: str, ratio: float, check: str = SAME_DATA
+) -> Job:
+    ours, peer = f"fitsstream pipe {name} ours {stages}", f"fitscopy '{name}[1]{brackets}' peer"
+    return Job(title, "`fitscopy`", (name,), ours, peer, check, ratio)
+
+
+def _selection(title: str, name: str, test: str, ratio: float) -> Job:
+    return _against_fitscopy(title, name, f"where '{test}'", f"[{test}]", ratio)
+
+
+def against_stilts(title: str, name: str, stages: str, command: str, memory: int = 64) -> Job:
+    peer = f"stilts tpipe in={name} ifmt=fits cmd='{command}' ofmt=fits-basic out=peer"
+    ours = f"fitsstream pipe {name} ours {stages}"
+    return Job(title, "STILTS", (name,), ours, peer, SAME_DATA, None, memory)
+
+
 def _stamps(title: str, script: str, ratio: float | None) -> Job:
     ours, peer = (f"{SCRIPTS} {each} stamps.pickle" for each in (script, "astropy_stamps"))
     return Job(
@@ -47,15 +66,65 @@ def _stamps(title: str, script: str, ratio: float | None) -> Job:
         f"{peer} > peer",
         "cmp ours peer",
         ratio,
+        memory=None,
     )
 
 
 JOBS = {
-    "filter": _filter("Filter events, file to file", "events.fits", 0, 0.5, 64),
-    "filter-pipe": _filter("Filter events from a pipe", "events.fits", 1, 0.33, 64),
+    "filter": _filter("Filter events, file to file", "events.fits", 0, 0.3, 48),
+    "filter-pipe": _filter("Filter events from a pipe", "events.fits", 1, 0.22, 48),
     "filter-pipes": _filter("Filter events, pipe to pipe", "events.fits", 2, None, 64),
     "filter-gzip": _filter("Filter gzipped events", "events.fits.gz", 0, 0.6, 64),
-    "filter-ragged": _filter("Filter ragged from a pipe", "ragged.fits", 1, 0.5, 128),
+    "filter-ragged": _filter("Filter ragged from a pipe", "ragged.fits", 1, 0.2, 64),
+    "filter-stilts": against_stilts(
+        "Filter events, file to file", "events.fits", f"where '{FILTER}'", f'select "{FILTER}"'
+    ),
+    "filter-async": Job(
+        "Filter events, awaited under asyncio",
+        "`fitscopy`",
+        ("events.fits",),
+        f"python -m benchmarks.awaited events.fits ours '{FILTER}'",
+        f"fitscopy 'events.fits[EVENTS][{FILTER}]' peer",
+        SAME_DATA,
+        ratio=0.45,
+    ),
+    "filter-text": _selection("Filter stars by a text", "stars.fits", 'CLASS == "QSO"', 0.6),
+    "cone": _selection("Filter stars by a cone", "stars.fits", CONE, 0.8),
+    "cone-stilts": against_stilts(
+        "Filter stars by a cone",
+        "stars.fits",
+        f"where '{CONE}'",
+        'select "skyDistanceDegrees(RA,DEC,180,0) < 30"',
+    ),
+    "filter-ascii": _selection("Filter ascii by a number", "ascii.fits", "MAG < 17", 1.0),
+    "compute": _against_fitscopy(
+        "Add a column to events",
+        "events.fits",
+        "compute 'R=sqrt(X*X+Y*Y)'",
+        "[col *;R=sqrt(X*X+Y*Y)]",
+        0.35,
+    ),
+    "columns": _against_fitscopy(
+        "Keep three columns of events", "events.fits", "columns TIME,X,Y", "[col TIME;X;Y]", 0.15
+    ),
+    "bin": Job(
+        "Bin events to 1024 x 1024",
+        "`fitscopy`",
+        ("events.fits",),
+        f"fitsstream pipe 'events.fits[1]{BINS}' ours",
+        f"fitscopy 'events.fits[1]{BINS}' peer",
+        SAME_DATA,
+        ratio=0.7,
+    ),
+    "stats": Job(
+        "Statistics of events",
+        "fitsio, numpy",
+        ("events.fits",),
+        "fitsstream stats --json events.fits > ours",
+        f"{SCRIPTS} numpy_statistics events.fits > peer",
+        f"{SCRIPTS} same_figures ours peer",
+        ratio=0.3,
+    ),
     "own-filter": _own_filter("Filter events by a user's stage", "events.fits"),
     "own-filter-ragged": _own_filter("Filter ragged by a user's stage", "ragged.fits"),
     "name": Job(
@@ -68,25 +137,6 @@ JOBS = {
         ratio=0.7,
         memory=96,
     ),
-    "cutout": Job(
-        "Cut 8000 x 8000 out of image",
-        "`fitscopy`",
-        ("image.fits",),
-        "fitsstream pipe image.fits ours cutout 4001:12000,4001:12000",
-        "fitscopy 'image.fits[4001:12000,4001:12000]' peer",
-        SAME_DATA,
-        ratio=1.0,
-        memory=64,
-    ),
-    "cutout-small": Job(
-        "Cut 10 x 10 out of one small image",
-        "`fitscopy`",
-        ("small.fits",),
-        "fitsstream pipe small.fits ours cutout 1:10,1:10",
-        "fitscopy 'small.fits[1:10,1:10]' peer",
-        SAME_DATA,
-        ratio=None,
-    ),
-    "stamps": _stamps("Decode stamps in one pipeline", "our_stamps", 0.25),
+    "stamps": _stamps("Decode stamps in one pipeline", "our_stamps", 0.3),
     "stamps-singly": _stamps("Decode stamps, a pipeline for each", "our_stamps_singly", None),
 }

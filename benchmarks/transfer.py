@@ -32,7 +32,7 @@ JOBS = {
             "sha256sum received/events.fits > peer; sync received/events.fits",
         ),
         'grep -q "\\"sha256\\": \\"$(cut -c -64 peer)\\"" ours',
-        ratio=1.5,
+        ratio=1.0,
         memory=96,
     ),
 }

@@ -13,7 +13,6 @@ JOBS = {
         "python -m benchmarks.verification events.fits > peer",
         "cmp ours peer",
         ratio=0.4,
-        memory=64,
     ),
     "verify": Job(
         "Verify many in full",
@@ -22,7 +21,16 @@ JOBS = {
         "fitsstream verify many.fits > ours",
         "fitsverify -q many.fits > peer",
         "grep -q ': ok' ours && grep -q 'verification OK' peer",
-        ratio=None,
+        ratio=2.0,
+    ),
+    "verify-events": Job(
+        "Verify events in full",
+        "`fitsverify`",
+        ("events.fits",),
+        "fitsstream verify events.fits > ours",
+        "fitsverify -q events.fits > peer",
+        "grep -q ': ok' ours && grep -q 'verification OK' peer",
+        ratio=1.0,
     ),
 }
 
