@@ -7,11 +7,16 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Protocol
 
 from fitsstream.core.errors import FitsError, FitsWarning, TransportError, UsageError
 
 _WARNINGS_PER_CODE = 5
 _PROGRESS_DELAY = 0.25  # seconds; a job that is over by then needs no bar
+
+
+class Draw(Protocol):
+    def __call__(self, done: int, total: int | None, note: str = "") -> None: ...
 
 
 def printable(text: str) -> str:
@@ -60,29 +65,27 @@ def warning_printer(quiet: bool) -> Iterator[Callable[[FitsWarning], None]]:
 
 
 @contextmanager
-def progress_bar(
-    label: str, quiet: bool, in_bytes: bool = True
-) -> Iterator[Callable[[int, int | None], None] | None]:
+def progress_bar(label: str, quiet: bool, in_bytes: bool = True) -> Iterator[Draw | None]:
     """A callback that draws bytes and rate, or a count, if standard error is a terminal."""
     if quiet or not sys.stderr.isatty():
         yield None
         return
     due = time.monotonic() + _PROGRESS_DELAY
-    draw: Callable[[int, int | None], None] | None = None
+    draw: Draw | None = None
 
-    def update(done: int, total: int | None) -> None:
+    def update(done: int, total: int | None, note: str = "") -> None:
         nonlocal draw
         if draw is None and time.monotonic() >= due:
             draw = stack.enter_context(_rich_bar(label, in_bytes))
         if draw is not None:
-            draw(done, total)
+            draw(done, total, note)
 
     with ExitStack() as stack:
         yield update
 
 
 @contextmanager
-def _rich_bar(label: str, in_bytes: bool) -> Iterator[Callable[[int, int | None], None]]:
+def _rich_bar(label: str, in_bytes: bool) -> Iterator[Draw]:
     from rich import progress
     from rich.console import Console
 
@@ -96,5 +99,9 @@ def _rich_bar(label: str, in_bytes: bool) -> Iterator[Callable[[int, int | None]
         transient=True,
         redirect_stdout=False,
     ) as bar:
-        task = bar.add_task(printable(label), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        task = bar.add_task(title := printable(label), total=None)
+
+        def draw(done: int, total: int | None, note: str = "") -> None:
+            bar.update(task, completed=done, total=total, description=title + note)
+
+        yield draw

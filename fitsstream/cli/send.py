@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import click
 
-from fitsstream.cli.console import progress_bar
-from fitsstream.cli.options import file_gap_option, sources_argument
-from fitsstream.cli.transfers import given, notices, print_receipt, size_option, token_option
+from fitsstream.cli.options import file_gap_option
+from fitsstream.cli.transfers import (
+    given,
+    notices,
+    print_receipt,
+    size_option,
+    tallied,
+    token_option,
+)
 
 
 @click.command()
-@sources_argument
+@click.argument("sources", metavar="SRC...", nargs=-1, required=True)
 @click.argument("url")
 @click.option("--parallel", type=click.IntRange(1), metavar="N", help="Files at once (4).")
 @size_option("--rate", "Bytes a second for all files together, as in 10M.")
@@ -32,8 +37,9 @@ def send(sources: tuple[str, ...], url: str, quiet: bool, **options: Any) -> Non
     """
     import anyio
 
-    from fitsstream import service
+    from fitsstream.service.sender.dispatch import Options
+    from fitsstream.service.sender.sending import run
 
-    with notices(quiet), progress_bar("sending", quiet) as progress:
-        job = partial(service.send, on_receipt=print_receipt, on_progress=progress)
-        anyio.run(partial(job, *sources, to=url, **given(options)))
+    chosen = Options(to=url, on_receipt=print_receipt, **given(options))
+    with notices(quiet), tallied("sending", "sent", quiet) as tally:
+        anyio.run(run, sources, chosen, tally)

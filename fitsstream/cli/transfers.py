@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from fitsstream.cli.console import printable, say
+from fitsstream.cli.console import printable, progress_bar, say
 from fitsstream.cli.options import parse_size
 
 if TYPE_CHECKING:
     from fitsstream.service.receipts import Receipt
+    from fitsstream.service.sender.tally import Tally
 
 _VARIABLE = "FITSSTREAM_TOKEN"
 
@@ -69,3 +70,29 @@ def notices(quiet: bool) -> Iterator[None]:
         yield
     finally:
         log.removeHandler(printer)
+
+
+@contextmanager
+def tallied(doing: str, done: str, quiet: bool) -> Iterator[Tally]:
+    """Shows files, bytes and rate on a terminal, and sums up a folder at the end."""
+    import time
+
+    from fitsstream.service.sender.tally import Tally
+
+    tally, began = Tally(), time.monotonic()
+    try:
+        with progress_bar(doing, quiet) as draw:
+            if draw is not None:
+                tally.on_change = lambda now: draw(
+                    now.bytes, now.shown_total, f" {now.ends.total()}/{now.files} files"
+                )
+            yield tally
+    finally:
+        if tally.is_tree and not quiet:
+            ends, megabytes = tally.ends, tally.bytes / 1e6
+            rate = megabytes / max(time.monotonic() - began, 1e-3)
+            dropped = f"{ends['dropped']} dropped by the stages, " * bool(ends["dropped"])
+            say(
+                f"{ends['moved']} {done} ({megabytes:.1f} MB at {rate:.1f} MB/s), "
+                f"{ends['there']} there already, {dropped}{ends['failed']} failed"
+            )

@@ -14,9 +14,13 @@ from fitsstream.core.errors import TransportError, os_errors
 from fitsstream.runtime.looped import LoopSignal, offload
 from fitsstream.transports.base import CHUNK, Bytes, ByteSource, Sliced
 
-_FILE_REQUEST = 64 * CHUNK  # the receiver syncs after each, and says if it has had enough
+_FILE_REQUEST = 32 * CHUNK  # the receiver syncs after each, and says if it has had enough
 _STREAM_REQUEST = 8 * CHUNK  # held in memory until the receiver has synced it
-_QUIET = 1.0  # seconds after which a stream's request ends, before the receiver finds it idle
+_QUIET = 1.0  # seconds for which a stream's bytes wait for more to go with them
+
+
+class Changed(TransportError):
+    """A file is no longer the one whose digest was taken, or it is still being written."""
 
 
 class Pace:
@@ -65,12 +69,16 @@ class Outgoing(ABC):
     """The first offset that can still be read."""
 
     @abstractmethod
-    async def next_stop(self, offset: int) -> int | None:
-        """Wait until there is more to say. Gives where a request from `offset` ends, if known."""
+    async def next_stop(self, offset: int, most: int) -> int:
+        """Wait until there is more to say. Gives where a request from `offset` ends."""
 
     @abstractmethod
-    async def read(self, offset: int, most: int) -> Bytes:
-        """Nothing, where a request should end."""
+    async def read(self, offset: int, count: int) -> Bytes:
+        """At most `count` bytes, which lie before a stop."""
+
+    @abstractmethod
+    async def digest_between(self, start: int, stop: int) -> bytes:
+        """The SHA-256 of a request's bytes."""
 
     @abstractmethod
     async def digest_of(self, count: int) -> str | None:
@@ -83,43 +91,62 @@ class Outgoing(ABC):
     def release(self, offset: int) -> None:  # noqa: B027
         """The bytes before `offset` are safe at the far end."""
 
+    def require_same(self) -> None:  # noqa: B027
+        """Raise `Changed` if these are no longer the bytes that they were."""
+
+
+def identity_of(status: os.stat_result) -> tuple[int, int, int]:
+    """What a file keeps while nobody writes to it, though it be renamed or linked to."""
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
 
 class OutgoingFile(Outgoing):
+    """`status` is that of the file when its digest was taken."""
+
     size: int
 
-    def __init__(self, fd: int, name: str) -> None:
-        self.name, self.size = name, os.fstat(fd).st_size
-        self._fd = fd
+    def __init__(self, fd: int, name: str, status: os.stat_result, sha256: str | None) -> None:
+        self.name, self.size, self.sha256 = name, status.st_size, sha256
+        self._fd, self._identity = fd, identity_of(status)
 
     def holds(self, offset: int) -> bool:
         return offset <= self.size
 
-    async def next_stop(self, offset: int) -> int:
-        return min(offset + _FILE_REQUEST, self.size)
+    def require_same(self) -> None:
+        with os_errors("read", self.name):
+            if identity_of(os.fstat(self._fd)) != self._identity:
+                raise Changed("the file changed while it was sent", source=self.name)
 
-    async def read(self, offset: int, most: int) -> Bytes:
-        return await offload(self._read, offset, most) if most else b""
+    async def next_stop(self, offset: int, most: int) -> int:
+        # In eighths, so that damage on the way costs no more than that.
+        return min(offset + min(most, _FILE_REQUEST, max(CHUNK, -(-self.size // 8))), self.size)
+
+    async def read(self, offset: int, count: int) -> Bytes:
+        return await offload(self._read, offset, count) if count else b""
 
     def _read(self, offset: int, most: int) -> bytes:
         with os_errors("read", self.name):
             if chunk := os.pread(self._fd, most, offset):
                 return chunk
-        raise TransportError("the file shrank while it was sent", source=self.name, offset=offset)
+        raise Changed("the file shrank while it was sent", source=self.name, offset=offset)
+
+    async def digest_between(self, start: int, stop: int) -> bytes:
+        digest = hashlib.sha256()
+
+        def update(at: int) -> None:
+            end = min(at + _FILE_REQUEST, stop)
+            while at < end:
+                digest.update(chunk := self._read(at, min(CHUNK, end - at)))
+                at += len(chunk)
+
+        for at in range(start, stop, _FILE_REQUEST):  # in steps, so that it can be cancelled
+            await offload(update, at)
+        return digest.digest()
 
     async def digest_of(self, count: int) -> str:
         if count >= self.size and self.sha256 is not None:
             return self.sha256
-        digest = hashlib.sha256()
-
-        def update(start: int) -> None:
-            stop = min(start + _FILE_REQUEST, count)
-            while start < stop:
-                digest.update(chunk := self._read(start, min(CHUNK, stop - start)))
-                start += len(chunk)
-
-        for start in range(0, count, _FILE_REQUEST):  # in steps, so that it can be cancelled
-            await offload(update, start)
-        return digest.hexdigest()
+        return (await self.digest_between(0, min(count, self.size))).hex()
 
 
 class OutgoingStream(Outgoing):
@@ -142,19 +169,24 @@ class OutgoingStream(Outgoing):
         self.size, self.sha256 = self.earliest + len(self._held), digest.hexdigest()
         self._changed.wake()
 
-    async def _more(self, offset: int) -> None:
+    async def _gather(self, offset: int, count: int) -> None:
         """Wait for bytes after `offset`, unless none can come before some are released."""
-        while self.size is None and offset - self.earliest == len(self._held) < _STREAM_REQUEST:
+        wanted = min(offset - self.earliest + count, _STREAM_REQUEST)
+        while self.size is None and len(self._held) < wanted:
             await self._changed.wait()
 
-    async def next_stop(self, offset: int) -> int | None:
-        await self._more(offset)
-        return self.size
-
-    async def read(self, offset: int, most: int) -> Bytes:
+    async def next_stop(self, offset: int, most: int) -> int:
+        most = min(most, _STREAM_REQUEST // 2)  # the other half fills meanwhile
+        await self._gather(offset, 1)
         with anyio.move_on_after(_QUIET):
-            await self._more(offset)
-        return self._held[offset - self.earliest : offset - self.earliest + most]
+            await self._gather(offset, most)
+        return min(offset + most, self.earliest + len(self._held))
+
+    async def read(self, offset: int, count: int) -> Bytes:
+        return self._held[offset - self.earliest : offset - self.earliest + count]
+
+    async def digest_between(self, start: int, stop: int) -> bytes:
+        return hashlib.sha256(await self.read(start, stop - start)).digest()
 
     async def digest_of(self, count: int) -> str | None:
         return self.sha256 if count == self.size else None

@@ -8,25 +8,36 @@ from __future__ import annotations
 
 import base64
 import os
+import re
 
-from fitsstream.core.errors import FormatError, LimitError, TransportError
+from fitsstream.core.errors import FitsError, FormatError, LimitError, TransportError, UsageError
 from fitsstream.service.receipts import RECEIPT_HEADER, Receipt, log, receipt_from
 from fitsstream.service.sender.outgoing import Outgoing, Pace
-from fitsstream.transports.base import Bytes
-from fitsstream.transports.net.webclient import Body, Break, Client, Reply, Retries, httpx
+from fitsstream.service.sender.remote import TUS, Remote
+from fitsstream.transports.base import CHUNK, Bytes
+from fitsstream.transports.net.webclient import Body, Break, Reply, Retries
 
-_TUS = {"Tus-Resumable": "1.0.0"}
+_UNBOUNDED = 1 << 62
+_LEAST_BODY = 1 << 10  # a proxy that refuses even this has another reason
+_LEAST_AFTER_HARM = 1 << 16
+
+
+class Conflict(TransportError):
+    """The receiver will never take this file under this name."""
 
 
 class Transfer:
-    """`name` is the path in the receiver's folder; without one, the receiver chooses."""
+    """`name` is the path in the remote folder; without one, the receiver chooses."""
 
-    def __init__(self, client: Client, outgoing: Outgoing, name: str | None, pace: Pace) -> None:
-        self._client, self._outgoing, self._name, self._pace = client, outgoing, name, pace
-        self._retries = Retries(client.address, log.warning)
+    def __init__(self, remote: Remote, outgoing: Outgoing, name: str | None, pace: Pace) -> None:
+        self._remote, self._client = remote, remote.client
+        self._outgoing, self._name, self._pace = outgoing, name, pace
+        self._retries = Retries(self._client.address, log.warning)
         self._key = outgoing.sha256 or os.urandom(16).hex()
         self._url: str | None = None
         self._offset = 0
+        self._has_said_all = False
+        self._most = _UNBOUNDED  # bytes in a request, for as long as larger ones come to harm
 
     async def run(self) -> Receipt:
         while True:
@@ -41,12 +52,15 @@ class Transfer:
                 raise
 
     async def _attempt(self) -> Receipt:
-        await self._outgoing.next_stop(self._outgoing.earliest)  # a stream may not have begun
-        url = self._url = self._url or await self._create()
-        reply = await self._client.ask("HEAD", url, _TUS)
+        await self._outgoing.next_stop(self._outgoing.earliest, 1)  # a stream may not have begun
+        self._has_said_all = False
+        if self._url is None:
+            self._url, reply = await self._remote.find_upload(await self._create())
+        else:
+            reply = await self._client.ask("HEAD", self._url, TUS)
         while (receipt := receipt_from(reply.headers.get(RECEIPT_HEADER))) is None:
             self._take_offset(reply)
-            reply = await self._patch(url)
+            reply = await self._next_part(self._url)
         return await self._judged(receipt, reply)
 
     async def _create(self) -> str:
@@ -55,53 +69,75 @@ class Transfer:
         metadata = [
             f"{k} {base64.b64encode(os.fsencode(v)).decode()}" for k, v in given.items() if v
         ]
-        headers = _TUS | {"Idempotency-Key": f'"{self._key}"'}
+        headers = TUS | {"Idempotency-Key": f'"{self._key}"'}
         headers |= {"Upload-Metadata": ",".join(metadata)} if metadata else {}
         headers |= {"Upload-Defer-Length": "1"} if size is None else {"Upload-Length": str(size)}
-        root = httpx.URL(self._client.address.url).copy_with(path="/")
-        reply = await self._client.ask("POST", str(root), headers)
+        reply = await self._client.ask("POST", self._remote.url(), headers)
+        if reply.status == 400 and not self._name:
+            message = "a stream needs a file's name in the URL, or else no folder"
+            raise UsageError(message, source=self._client.name)
         if reply.status != 201 or "location" not in reply.headers:
-            raise _bad_file(reply, self._outgoing.name) or reply.failure()
-        with self._client.failures("send"):
-            # Only the path is taken, so that the token goes to no other host.
-            return str(root.copy_with(raw_path=root.join(reply.headers["location"]).raw_path))
+            raise _bad_file(reply, self._outgoing.name, {400: Conflict}) or reply.failure()
+        return reply.headers["location"]
 
     def _take_offset(self, reply: Reply) -> None:
         if reply.status in (404, 410):
             raise self._afresh("the receiver no longer has the upload")
-        if reply.status == 409:
-            raise Break("the receiver is at another offset")
+        if reply.status in _MISHAPS:
+            raise Break(_MISHAPS[reply.status])
         if reply.status not in (200, 204):
-            raise _bad_file(reply, self._outgoing.name) or reply.failure()
+            raise _bad_file(reply, self._outgoing.name, {}) or reply.failure()
         stated = reply.headers.get("upload-offset", "")
-        if not stated.isdecimal() or not self._outgoing.holds(int(stated)):
+        if not re.fullmatch("[0-9]{1,19}", stated) or not self._outgoing.holds(int(stated)):
             raise self._afresh(f"the receiver gives the offset {stated!r}, which cannot be right")
         self._move_to(int(stated))
         if reply.status == 204:  # only then has it been synced
             self._outgoing.release(self._offset)
         self._retries.reached(self._offset)
-        if self._offset == self._outgoing.size and "upload-defer-length" not in reply.headers:
+        # An answer to PATCH need not say that the length is still deferred, so only HEAD counts.
+        is_settled = reply.status == 200 and "upload-defer-length" not in reply.headers
+        if self._offset == self._outgoing.size and (is_settled or self._has_said_all):
             raise Break("the server has every byte, but gives no receipt")
 
     def _move_to(self, offset: int) -> None:
         self._pace.advance(offset - self._offset)
         self._offset = offset
 
-    async def _patch(self, url: str) -> Reply:
+    async def _next_part(self, url: str) -> Reply:
+        start = self._offset
+        while True:
+            most = min(self._most, self._remote.largest_body or _UNBOUNDED)
+            size = (stop := await self._outgoing.next_stop(start, most)) - start
+            self._most = max(size // 2, _LEAST_AFTER_HARM)  # as it stays, if this one fails
+            reply = await self._patch(url, stop)
+            # The receiver's own 413 is about the whole file, and is in the terms of tus.
+            if reply.status != 413 or "tus-resumable" in reply.headers:
+                break
+            if size <= _LEAST_BODY:
+                raise reply.failure()
+            self._remote.largest_body = min(_smaller(size), self._remote.largest_body or size)
+            self._move_to(start)
+        if reply.status == 204:
+            self._most = min(2 * most, _UNBOUNDED)
+            if reply.headers.get("upload-offset") == str(start) and size:
+                raise Break("the server takes none of the bytes")
+        return reply
+
+    async def _patch(self, url: str, stop: int) -> Reply:
         outgoing, pace = self._outgoing, self._pace
-        stop = await outgoing.next_stop(self._offset)
-        headers = _TUS | {"Content-Type": "application/offset+octet-stream"}
-        headers["Upload-Offset"] = str(self._offset)
-        if stop is not None:
-            headers["Content-Length"] = str(stop - self._offset)
-        if stop is not None and stop == outgoing.size and outgoing.sha256 is not None:
+        headers = TUS | {"Content-Type": "application/offset+octet-stream"}
+        headers |= {"Upload-Offset": str(self._offset), "Content-Length": str(stop - self._offset)}
+        self._has_said_all = stop == outgoing.size
+        if self._has_said_all and outgoing.sha256 is not None:
             digest = base64.b64encode(bytes.fromhex(outgoing.sha256)).decode()
             headers |= {"Upload-Length": str(stop), "Repr-Digest": f"sha-256=:{digest}:"}
 
         async def pull() -> Bytes:
-            most = pace.piece if stop is None else min(pace.piece, stop - self._offset)
-            chunk = await outgoing.read(self._offset, most)
+            if self._offset == stop:
+                return b""
+            chunk = await outgoing.read(self._offset, min(pace.piece, stop - self._offset))
             await pace.spend(len(chunk))
+            outgoing.require_same()  # the first HDUs of a file that has grown would look whole
             self._move_to(self._offset + len(chunk))
             return chunk
 
@@ -113,16 +149,17 @@ class Transfer:
         expected = outgoing.sha256 if receipt.accepted else await outgoing.digest_of(receipt.bytes)
         if (receipt.accepted or expected is not None) and receipt.sha256 != expected:
             raise self._afresh("the receipt's SHA-256 is not that of the bytes that were read")
-        if self._name not in (None, receipt.name):
+        if self._name and not self._remote.means(self._name, receipt.name):
             raise self._afresh(f"the receipt is for another name, {receipt.name!r}")
         if not receipt.accepted:
             message = f"refused: {receipt.error}"
-            raise _KINDS.get(reply.status, TransportError)(message, source=outgoing.name)
+            raise refusal_kind(reply.status)(message, source=outgoing.name)
         self._move_to(receipt.bytes)
         return receipt
 
     def _afresh(self, reason: str) -> TransportError:
         """The error that leads to a new upload, if the bytes can be read again."""
+        self._outgoing.require_same()
         if self._outgoing.earliest:
             return TransportError(f"{reason}; a stream cannot start over", source=self._client.name)
         self._url = None
@@ -130,10 +167,26 @@ class Transfer:
         return Break(reason)
 
 
-_KINDS = {413: LimitError, 422: FormatError, 410: FormatError}
+_KINDS: dict[int, type[FitsError]] = {413: LimitError, 422: FormatError, 410: FormatError}
+_MISHAPS = {
+    409: "the receiver is at another offset",
+    423: "the upload is still held by an earlier request",
+    460: "a part was damaged on the way",
+}
 
 
-def _bad_file(reply: Reply, name: str) -> Exception | None:
+def refusal_kind(status: int) -> type[FitsError]:
+    """The error for a receipt that refuses a file with this status."""
+    return Conflict if status in (400, 409) else _KINDS.get(status, TransportError)
+
+
+def _bad_file(reply: Reply, name: str, more: dict[int, type[FitsError]]) -> Exception | None:
     """A refusal that is the fault of the file, and not of the network."""
-    kind = _KINDS.get(reply.status)
+    kind = (_KINDS | more).get(reply.status)
     return None if kind is None else kind(reply.failure().message, source=name)
+
+
+def _smaller(size: int) -> int:
+    """What to try after a body was too large: in long steps to 1 MiB, which is nginx's default."""
+    half = 1 << (size - 1).bit_length() - 1
+    return max(CHUNK, half // 2) if size > CHUNK else half

@@ -1,0 +1,91 @@
+"""Sending what can be read only once, and anything at all over a bare socket."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+from fitsstream.core.errors import FitsError, FormatError
+from fitsstream.core.limits import Limits
+from fitsstream.pipeline.extended_names import is_extended_name
+from fitsstream.pipeline.file_lists import require_present
+from fitsstream.pipeline.pipeline import read
+from fitsstream.pipeline.splitting import Splitter
+from fitsstream.runtime.blocking import Runtime
+from fitsstream.runtime.looped import open_runtime
+from fitsstream.service.receipts import Receipt, log
+from fitsstream.service.sender.filtered import filtered
+from fitsstream.service.sender.outgoing import OutgoingStream, Pace, Paced
+from fitsstream.transports import endpoints
+from fitsstream.transports.base import ByteSource
+from fitsstream.transports.lulls import with_lulls
+from fitsstream.transports.packing import unpacked
+
+if TYPE_CHECKING:
+    from fitsstream.service.sender.remote import Remote
+
+
+@dataclass(slots=True)
+class Carrier:
+    to: str
+    remote: Remote | None
+    pace: Pace
+    file_gap: float | None
+    on_receipt: Callable[[Receipt], object]
+    on_refusal: Callable[[FitsError], object]
+    """For one file of a stream that goes on."""
+
+    async def send(self, source: object, name: str) -> Receipt | None:
+        """Gives the last receipt."""
+        require_present(source)
+        if self.remote is None:
+            async with self._opened(source, unpack=True) as (stream, _):
+                await read(Paced(stream, self.pace), check_cards=False).write(self.to)
+            return None
+        async with self._opened(source, unpack=not name) as (stream, runtime):
+            if name:
+                return await self._upload_stream(stream, name)
+            if self.file_gap is None:
+                return await self._upload_each(stream)
+            async with with_lulls(stream, runtime, self.file_gap) as watched:
+                return await self._upload_each(watched)
+
+    @asynccontextmanager
+    async def _opened(
+        self, source: object, unpack: bool
+    ) -> AsyncIterator[tuple[ByteSource, Runtime]]:
+        opening = filtered if is_extended_name(source) else endpoints.open_source
+        async with (
+            open_runtime() as runtime,
+            opening(source, runtime) as stored,
+            unpacked(stored, runtime) if unpack else nullcontext(stored) as stream,
+        ):
+            yield stream, runtime
+
+    async def _upload_each(self, stream: ByteSource) -> Receipt | None:
+        """Every file of a stream by itself. One that is refused does not hold up the rest."""
+        splitter, receipt, count = Splitter(stream, Limits()), None, 0
+        while (file := await splitter.next_file(partial(log.warning, "%s"))) is not None:
+            count += 1
+            try:
+                receipt = await self._upload_stream(file, None)
+            except FormatError as error:
+                if await file.read():
+                    raise
+                self.on_refusal(error)
+        if not count:
+            raise FormatError("expected a FITS file, but the input is empty", source=stream.name)
+        return receipt
+
+    async def _upload_stream(self, stream: ByteSource, name: str | None) -> Receipt:
+        from fitsstream.service.sender.tus_client import Transfer
+
+        assert self.remote is not None
+        async with open_runtime() as runtime:
+            runtime.spawn((outgoing := OutgoingStream(stream)).fill)
+            receipt = await Transfer(self.remote, outgoing, name, self.pace).run()
+        self.on_receipt(receipt)
+        return receipt
