@@ -93,7 +93,6 @@ def _covering(names: Collection[str]) -> list[str]:
     """A few folders that hold all these, so that one night does not cost a list of the archive."""
     if not names:
         return []
-    common = os.path.commonprefix(list(names))
-    top = common[: common.rfind("/") + 1]
+    top = os.path.join(os.path.commonpath({os.path.dirname(name) for name in names}), "")
     below = {name[: name.find("/", len(top)) + 1] for name in names}
     return [top] if "" in below or len(below) > _FEW_FOLDERS else sorted(below)
