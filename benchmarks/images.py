@@ -36,7 +36,7 @@ JOBS = {
         "Rebin float by the mean of 4 x 4",
         "fitsio, numpy",
         ("float.fits",),
-        "fitsstream pipe float.fits ours rebin 4 --method mean",
+        "fitsstream pipe float.fits ours rebin --mean 4",
         f"{SCRIPTS} numpy_rebin float.fits peer",
         f"{SCRIPTS} close_pixels ours peer",
         ratio=0.5,

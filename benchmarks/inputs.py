@@ -91,7 +91,7 @@ def stars(path: str, rng: np.random.Generator) -> None:
 def ascii_stars(path: str, rng: np.random.Generator) -> None:
     rows = fitsio.read(make("stars.fits"), columns=["NAME", "RA", "DEC", "MAG"])
     forms = {"NAME": "A16", "RA": "F12.7", "DEC": "F12.7", "MAG": "F8.3"}
-    columns = [fits.Column(name, form) for name, form in forms.items()]
+    columns = [fits.Column(name, form, array=rows[name][:1]) for name, form in forms.items()]
     header = fits.TableHDU.from_columns(columns, name="STARS").header
     header["NAXIS2"] = len(rows)
     with open(path, "w") as file:
