@@ -25,7 +25,7 @@ def _two_names(
 @click.argument("out", metavar="OUT.png")
 @hdu_option
 @click.option(
-    "--columns", metavar="X,Y", callback=_two_names, help="The columns of a table to map."
+    "--columns", metavar="X,Y", callback=_two_names, help="The columns of a table to draw."
 )
 @click.option(
     "--size",
@@ -48,8 +48,9 @@ def preview(
     """Draw the first image or table of SRC, in one pass.
 
     An image of any size is reduced and stretched, with undefined pixels in pink; a cube is
-    averaged over its planes. An image of one axis is plotted, and a table becomes a map of the
-    density of two columns. OUT.png may be - for standard output.
+    averaged over its planes. A spectrum or a light curve, as an image of one axis or as a table, is
+    drawn as a line. Any other table becomes a map of the density of two columns. OUT.png may be -
+    for standard output.
 
     \b
     Examples:

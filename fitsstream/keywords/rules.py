@@ -22,7 +22,7 @@ class Change:
     """For the manual, as in "The pixel grid changes"."""
     made_by: ClassVar[str]
     subject: ClassVar[str] = ""
-    """For a kind that is defined beside its rules: "columns", "cells" or "time"."""
+    """For a kind that is defined beside its rules: "columns", "rows", "cells" or "time"."""
 
 
 class Edit:

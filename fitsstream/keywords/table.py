@@ -34,6 +34,10 @@ def rules(change: Change | None = None) -> tuple[Rule, ...]:
         from fitsstream.keywords import columns
 
         found += columns.RULES
+    if change is None or change.subject == "rows":
+        from fitsstream.keywords import histograms, row_order
+
+        found += [*row_order.RULES, *histograms.RULES]
     if change is None or change.subject == "cells":
         from fitsstream.keywords import cells
 

@@ -28,7 +28,7 @@ class GoodTime(NamedTuple):
 @dataclass(frozen=True)
 class TimeCut(Change):
     title = "Time is cut"
-    made_by = "`gti` and `segment`"
+    made_by = "`gti`, `segment`, and `histogram` of a part of the time"
     subject = "time"
 
     clock: Clock

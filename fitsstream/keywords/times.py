@@ -62,6 +62,19 @@ def exposures(header: Header) -> dict[str, int | None]:
     }
 
 
+def live_fraction(header: Header, chip: int | None = None) -> float | None:
+    """The part of the good time in which the detector, or one of its chips, was not dead."""
+    found = exposures(header)
+
+    def ratios(of: int | None) -> list[float]:
+        own = {key[:3]: number(header, key) or 0 for key, its in found.items() if its == of}
+        return [own.get(each, 0) / own["ONT"] for each in ("LIV", "EXP") if own.get("ONT")]
+
+    stated = [number(header, key) or 0 for key in DEAD_TIME]
+    fractions = [*([] if chip is None else ratios(chip)), *stated, *ratios(None)]
+    return next((each for each in fractions if 0 < each <= 1), None)
+
+
 def time_keywords(header: Header) -> list[str]:
     return [*(key for key in OF_THE_SPAN if key in header), *exposures(header)]
 

@@ -24,7 +24,9 @@ _HOMES = {
     "compute": "column_edits",
     "concat": "joining",
     "segment": "segmenting",
+    "sort": "sorting",
     "bin": "binning",
+    "histogram": "histograms",
     "to_bintable": "conversion",
     "cutout": "cutting",
     "rebin": "rebinning",
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.header_edits import history as history
     from fitsstream.stages.header_edits import set as set
     from fitsstream.stages.header_edits import unset as unset
+    from fitsstream.stages.histograms import histogram as histogram
     from fitsstream.stages.joining import concat as concat
     from fitsstream.stages.keeping import keep as keep
     from fitsstream.stages.mapping import map_batches as map_batches
@@ -64,6 +67,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.segmenting import segment as segment
     from fitsstream.stages.selection import drop as drop
     from fitsstream.stages.selection import select as select
+    from fitsstream.stages.sorting import sort as sort
     from fitsstream.stages.splitting import split as split
     from fitsstream.stages.tiles import compress as compress
     from fitsstream.stages.tiles import decompress as decompress

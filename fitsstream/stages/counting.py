@@ -1,4 +1,4 @@
-"""Counting points into pixels, for the `bin` stage and for `[bin]` in a name.
+"""Counting points into pixels, for `bin`, for `histogram` and for `[bin]` in a name.
 
 Each of those has its own rules for where the pixels lie. Sums are made in the order of the rows,
 so they do not depend on where the chunks were cut.
@@ -37,6 +37,11 @@ class Bins(NamedTuple):
     @property
     def axis(self) -> Axis:
         return Axis(self.size, self.size, self.edge + self.step / 2, self.step)
+
+
+def rounding(*values: float) -> float:
+    """How far numbers like these may be off, after some sums or as the 15 digits of a card."""
+    return 16 * math.ulp(max(map(abs, values)))
 
 
 class Points(NamedTuple):

@@ -15,7 +15,7 @@ from fitsstream.core.lookup import number
 from fitsstream.data.batch import Batch
 from fitsstream.data.intervals import Intervals, holds_one_number
 from fitsstream.data.scaling import Array, as_doubles
-from fitsstream.data.schema import Schema
+from fitsstream.data.schema import Column, Schema
 from fitsstream.keywords.chips import CHIP_NAMES, Chips
 from fitsstream.keywords.clock import Clock, span_of
 from fitsstream.keywords.rules import Warn
@@ -54,18 +54,28 @@ class Screen:
         chosen = (each for each in self.tables if chips is None or each.is_for(chips.numbers))
         return Intervals.union(each.on(clock) for each in chosen)
 
-    def test(
-        self, schema: Schema, clock: Clock, chips: Chips | None, warn: Warn
-    ) -> Callable[[Batch, Array], Array]:
-        """The way to tell which rows of a table are good, given their times."""
+    def chip_column(self, schema: Schema) -> Column | None:
+        """The column that says by which table a row is judged, if there are several."""
         names = [each.chips.column for each in self.tables if each.chips] + list(CHIP_NAMES)
         columns = (each for each in map(schema.find, names) if each and holds_one_number(each))
-        if len(self.tables) == 1 or (column := next(columns, None)) is None:
+        return next(columns, None) if len(self.tables) > 1 else None
+
+    def test(
+        self,
+        schema: Schema,
+        clock: Clock,
+        chips: Chips | None,
+        warn: Warn,
+        advice: str = "--intervals chooses others",
+    ) -> Callable[[Batch, Array], Array]:
+        """The way to tell which rows of a table are good, given their times."""
+        if (column := self.chip_column(schema)) is None:
             if len(self.tables) > 1 and chips is None:
+                names = [each.chips.column for each in self.tables if each.chips]
                 warn(
                     "unknown-chip",
                     f"the good times are for each chip, but there is no column {names[0]}, so the "
-                    "first chip's are used; --intervals chooses others",
+                    f"first chip's are used; {advice}",
                 )
             intervals = self.on(clock, chips or self.tables[0].chips)
             return lambda batch, times: intervals.hold(times)

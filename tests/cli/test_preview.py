@@ -10,11 +10,13 @@ from astropy.wcs import WCS
 from PIL import Image, ImageColor
 
 import fitsstream as fs
+from fitsstream import stages
 from fitsstream.interop.preview import drawing, reducing
 from fitsstream.interop.preview import picture as previewing
 from fitsstream.stream.spool import Spool
 from tests.arrays import events, saved, table_hdu
-from tests.support import cli, corpus_file, peak_memory, primary, ragged
+from tests.support import cli, corpus_file, peak_memory, piped, primary, ragged
+from tests.timed import good, photons
 
 PINK = ImageColor.getrgb(drawing.UNDEFINED)
 
@@ -192,3 +194,56 @@ def test_an_image_larger_than_memory_allows(tmp_path):
     image = f"(cat {tmp_path}/head; head -c {8 * 6000**2} /dev/zero)"
     assert peak_memory(f"{image} | fitsstream preview - {tmp_path}/out.png") < 200
     assert pixels_of((tmp_path / "out.png").read_bytes()).shape[0] > 1000
+
+
+@pytest.fixture
+def curves(monkeypatch):
+    """What each line is drawn from."""
+    seen, draw = [], previewing.draw_curve
+    monkeypatch.setattr(previewing, "draw_curve", lambda *args: seen.append(args[0]) or draw(*args))
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("counted", "name", "first", "last"),
+    [
+        ("bin GRADE=2:6:1", "GRADE", 1.5, 6.5),
+        ("bin GRADE=0:7:8,ENERGY=100:900:50", "ENERGY [eV]", 100, 900),
+        ("histogram ENERGY=100:900:50", "ENERGY [eV]", 100, 900),
+    ],
+)
+def test_counted_rows_are_drawn_against_their_column(counted, name, first, last, curves, labels):
+    stage, axes = counted.split()
+    drawn(piped(saved(events()), getattr(stages, stage)(axes)))
+    assert (labels[0].x, *curves[0].edges[[0, -1]]) == (name, first, last)
+
+
+def test_a_bracket_bin_is_drawn_against_its_column(curves, labels, tmp_path):
+    (tmp_path / "in.fits").write_bytes(saved(events()))
+    drawn(f"{tmp_path}/in.fits[bin ENERGY=100:900:50]")
+    assert (labels[0].x, *curves[0].edges[[0, -1]]) == ("ENERGY [eV]", 100, 900)
+
+
+def test_a_light_curve_has_its_errors_its_gap_and_a_round_zero(curves, labels):
+    times = 2e8 + np.array([1, 2, 12, 13, 14, 25, 91])
+    data = saved(photons(times), good(2e8 + np.array([(0, 30), (90, 100)])))
+    drawn(piped(data, stages.histogram("TIME", step=10), stages.where("EXPOSURE > 0")))
+    assert (labels[0].x, labels[0].y) == ("TIME - 200000000", "RATE [count/s]")
+    np.testing.assert_array_equal(curves[0].edges - 2e8, [0, 10, 20, 30, 90, 100])
+    np.testing.assert_allclose(curves[0].trace.means, [0.2, 0.3, 0.1, np.nan, 0.1])
+    np.testing.assert_allclose(curves[0].errors ** 2, [0.02, 0.03, 0.01, np.nan, 0.01])
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_long_uneven_spectrum_keeps_its_narrowest_line_and_gains_no_gap(step, curves):
+    waves, flux = np.geomspace(1, 100, 90_000), np.ones(90_000)
+    flux[60_000] = 50
+    drawn(ragged(saved(table_hdu(WAVE=("D", waves[::step]), FLUX=("E", flux[::step])))))
+    trace, peak = curves[0].trace, curves[0].trace.highs.argmax()
+    assert (trace.highs[peak], trace.lows.min(), len(trace.means)) == (50, 1, 200)
+    assert min(around := curves[0].edges[peak : peak + 2]) < waves[60_000] < max(around)
+
+
+def test_fluxes_in_no_order_are_not_joined_by_a_line(labels):
+    drawn(saved(table_hdu(TIME=("D", [1, 3, 2, np.nan]), FLUX=("E", [1, 2, 3, 4]))))
+    assert (labels[0].values, labels[0].note) == ("points in a cell", "3 points; 1 undefined")

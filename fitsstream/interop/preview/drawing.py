@@ -5,16 +5,17 @@ from __future__ import annotations
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fitsstream.core.errors import needs_extra
 from fitsstream.data.scaling import Array
-from fitsstream.interop.preview.reducing import Density, Picture, Trace, is_slender
+from fitsstream.interop.preview.curves import Curve
+from fitsstream.interop.preview.reducing import Density, Picture, is_slender
 
 with needs_extra("plot", "preview"):
     from matplotlib import colormaps, colors, style, ticker
@@ -145,27 +146,40 @@ def _figures(ticks: Array) -> list[str]:
     return [f"{tick:.{max(min(digits, 9), whole)}g}" for tick in rounded]
 
 
-def draw_trace(
-    trace: Trace, length: int, world: Callable[[Array], Array], size: int, labels: Labels
-) -> bytes:
-    """`world` gives the abscissa of pixel numbers, which count from 1."""
-    pixels = np.minimum(np.arange(len(trace.means) + 1) * trace.factor, length) + 0.5
-    edges, out = world(pixels), io.BytesIO()
+def draw_curve(curve: Curve, size: int, labels: Labels) -> bytes:
+    trace, out = curve.trace, io.BytesIO()
+    edges, labels = _from_a_round_number(curve.edges, labels)
     lows, means, highs = (
         v.clip(-_LARGEST, _LARGEST) for v in (trace.lows, trace.means, trace.highs)
     )
+    if curve.errors is not None:
+        errors = np.abs(curve.errors).clip(0, _LARGEST)
+        lows, highs = means - errors, means + errors
     with _page(out, labels, size, size * 9 // 20) as axes:
-        if trace.factor > 1:
+        if trace.factor > 1 or (curve.errors is not None and np.isfinite(lows).any()):
             axes.stairs(highs, edges, baseline=lows, fill=True, color="#9ec3e6", linewidth=0)
         axes.stairs(means, edges, baseline=None, color="#174a7c", linewidth=0.9)
         gaps = np.flatnonzero(np.diff(np.isnan(means), prepend=False, append=False))
         for start, stop in edges[gaps].reshape(-1, 2):
-            axes.axvspan(start, stop, color=UNDEFINED, alpha=0.5, linewidth=0.7)
+            # A thin gap must be strong to show, and a wide one would then drown the line.
+            is_wide = abs(stop - start) > 5 * abs(edges[-1] - edges[0]) / size
+            axes.axvspan(start, stop, color=UNDEFINED, alpha=0.2 if is_wide else 0.5, linewidth=0.7)
         axes.use_sticky_edges = False
         axes.set_xlim(sorted(edges[[0, -1]]))
         axes.grid(color="0.92")
         axes.set_axisbelow(True)
     return out.getvalue()
+
+
+def _from_a_round_number(edges: Array, labels: Labels) -> tuple[Array, Labels]:
+    """Times on a mission's clock differ only in their last digits, so the label takes the rest."""
+    low, high = sorted(edges[[0, -1]].tolist())
+    if not 0 < 1000 * (high - low) < low:
+        return edges, labels
+    digits = -math.ceil(math.log10(high - low))
+    zero = round(math.floor(low * 10.0**digits) / 10.0**digits, digits) if digits < 300 else low
+    name, bracket, unit = labels.x.partition(" [")
+    return edges - zero, replace(labels, x=f"{name} - {zero:.16g}{bracket}{unit}")
 
 
 def draw_density(density: Density, size: int, labels: Labels) -> bytes:

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import AsyncIterator, Callable, Iterator
+import re
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +22,13 @@ from fitsstream.data.ragged import Ragged
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import TABULAR, Column, Schema
 from fitsstream.hdu.view import HDU
-from fitsstream.interop.preview.drawing import Labels, draw_density, draw_picture, draw_trace
-from fitsstream.interop.preview.reducing import reduce_image, reduce_points, reduce_spectrum
+from fitsstream.interop.preview.curves import Curve, Samples
+from fitsstream.interop.preview.drawing import Labels, draw_curve, draw_density, draw_picture
+from fitsstream.interop.preview.reducing import (
+    reduce_image,
+    reduce_points,
+    reduce_spectrum,
+)
 from fitsstream.keywords.selector import Selection, hdu_label, parse_hdus
 from fitsstream.pipeline.pipeline import Pipeline
 from fitsstream.runtime.driving import entered, opened_runtime
@@ -30,8 +38,9 @@ from fitsstream.transports.base import ByteSink
 _USUAL_PAIRS = (
     "X,Y RA,DEC RAJ2000,DEJ2000 GLON,GLAT L,B DETX,DETY RAWX,RAWY UU,VV UU--,VV-- "
     "UU---SIN,VV---SIN WAVELENGTH,FLUX WAVE,FLUX LOGLAM,FLUX CHANNEL,COUNTS CHANNEL,RATE "
-    "TIME,RATE TIME,FLUX TIME,SAP_FLUX TIME,ENERGY TIME,PI TIME,PHA"
+    "TIME,RATE TIME,FLUX TIME,SAP_FLUX TIME,COUNTS TIME,ENERGY TIME,PI TIME,PHA"
 )
+_OF_A_CURVE = r"(?:\w+_)?(?:COUNTS?|RATE|FLUX|MAG)"
 
 
 def write_preview(
@@ -119,7 +128,8 @@ def _of_image(hdu: HDU, size: int) -> bytes:
         name, world = _abscissa(hdu.header, axis, length)
         note = _note(pixels, reduced, _undefined(trace.undefined_count))
         labels = Labels(_title(hdu), note, name, _with_unit("value", unit))
-        return draw_trace(trace, length, world, size, labels)
+        edges = np.minimum(np.arange(len(trace.means) + 1) * trace.factor, length) + 0.5
+        return draw_curve(Curve(trace, world(edges)), size, labels)
 
     (x, width), (y, height), *planes = long
     picture = reduce_image(hdu.batches(), shape, size)
@@ -137,15 +147,16 @@ def _undefined(count: int) -> str:
 
 def _abscissa(header: Header, n: int, length: int) -> tuple[str, Callable[[Array], Array]]:
     """The name and values of an axis, if it is linear or logarithmic; otherwise its pixels."""
-    kind, value = text(header, f"CTYPE{n}"), number(header, f"CRVAL{n}")
-    factor = number(header, f"PC{n}_{n}") or 1
-    step = number(header, f"CD{n}_{n}") or (number(header, f"CDELT{n}") or 0) * factor
+    kind, value = text(header, f"CTYPE{n}"), number(header, f"CRVAL{n}") or 0
+    factor, spacing = number(header, f"PC{n}_{n}") or 1, number(header, f"CDELT{n}")
+    if spacing is None and (kind.upper() not in ("", "PIXEL") or value):
+        spacing = 1  # the standard's default, which `bin` leaves unsaid
+    step = number(header, f"CD{n}_{n}") or (spacing or 0) * factor
     algorithm = kind[5:] if len(kind) == 8 and kind[4] == "-" else ""
     frame = algorithm in ("LSR", "HEL", "OBS") and kind[:4] != "FELO"  # as AIPS wrote them
     known = (frame or algorithm in ("", "LOG")) and kind != "MULTISPE"
 
     def world(pixels: Array) -> Array:
-        assert value is not None
         offsets = (pixels - (number(header, f"CRPIX{n}") or 0)) * float(step)
         with np.errstate(all="ignore"):
             if algorithm == "LOG":  # Greisen et al. 2006, equation 5
@@ -153,7 +164,7 @@ def _abscissa(header: Header, n: int, length: int) -> tuple[str, Callable[[Array
             # IRAF's flag for an axis that holds the logarithm.
             return 10 ** (value + offsets) if header.get("DC-FLAG") == 1 else value + offsets
 
-    if known and step and value is not None:
+    if known and step:
         first, last = world(np.array([0.5, length + 0.5])).tolist()
         if math.isfinite(last - first) and first != last:
             name = f"coordinate on axis {n}" if kind in ("", "LINEAR") else kind
@@ -184,29 +195,57 @@ def _pair(schema: Schema, names: tuple[str, str] | None) -> tuple[Column, Column
     raise MisfitError("there are no two columns of numbers")
 
 
-def _points(hdu: HDU, x: Column, y: Column) -> Iterator[tuple[Array, Array]]:
+def _points(hdu: HDU, x: Column, y: Column, *more: Column) -> Iterator[list[Array]]:
+    """`more` are columns that are not in the heap."""
     for batch in hdu.batches():
-        first, second = (batch.column(column.number - 1) for column in (x, y))
+        first, second, *rest = (batch.column(column.number - 1) for column in (x, y, *more))
         if isinstance(first, Ragged):
             if (unequal := np.flatnonzero(first.lengths != second.lengths)).size:
                 row = batch.start + unequal[0] + 1
                 raise MisfitError(f"{x.label} and {y.label} differ in length in row {row}")
             first, second = first.values, second.values
-        yield first, second
+        yield [first, second, *rest]
+
+
+def _errors_of(schema: Schema, y: Column) -> list[Column]:
+    """The column of its errors, if it has one. In a light curve, ERROR is that of RATE."""
+    is_main = y.name.upper() == "RATE" or schema.find("RATE") is None
+    names = [f"{y.name}_ERR", f"{y.name}_ERROR", *["ERROR", "STAT_ERR"] * is_main]
+    found = (each for each in map(schema.find, names) if each and _is_numeric(each))
+    return [each for each in found if each.shape == y.shape and not (each.in_heap or y.in_heap)][:1]
 
 
 def _of_table(hdu: HDU, names: tuple[str, str] | None, size: int) -> tuple[bytes, int]:
     """The picture, and how many points it has."""
-    x, y = _pair(Schema.of(hdu.header, hdu.layout), names)
+    x, y = _pair(schema := Schema.of(hdu.header, hdu.layout), names)
+    labels = Labels(_title(hdu), "", _with_unit(x.label, x.unit), _with_unit(y.label, y.unit))
+    points: Iterable[Any] = _points(hdu, x, y)
+    unplaced = 0
+    if re.fullmatch(_OF_A_CURVE, y.name.upper()):
+        errors = _errors_of(schema, y)
+        samples = Samples(_points(hdu, x, y, *errors), hdu._input.spool())
+        if samples.is_line:
+            return _of_curve(samples, errors, size, labels), samples.count
+        points, unplaced = (each[:2] for each in samples.chunks()), samples.unplaced
     size = size * 3 // 4
-    density = reduce_points(_points(hdu, x, y), hdu._input.spool(), size // 2)
+    density = reduce_points(points, hdu._input.spool(), size // 2)
     if density is None:
         raise MisfitError(f"no row has values of both {x.label} and {y.label}")
-    count = int(density.counts.sum())
+    count, undefined = int(density.counts.sum()), density.undefined_count + unplaced
     note = _note(
         f"{count:,} point{'s' * (count != 1)}",
         density.outside_count and f"{density.outside_count:,} more far outside",
-        density.undefined_count and f"{density.undefined_count:,} undefined",
+        undefined and f"{undefined:,} undefined",
     )
-    names = _with_unit(x.label, x.unit), _with_unit(y.label, y.unit)
-    return draw_density(density, size, Labels(_title(hdu), note, *names, "points in a cell")), count
+    return draw_density(density, size, replace(labels, note=note, values="points in a cell")), count
+
+
+def _of_curve(samples: Samples, errors: list[Column], size: int, labels: Labels) -> bytes:
+    curve = samples.curve(size)
+    band = errors and f"the band is {errors[0].name}"
+    note = _note(
+        f"{samples.count + samples.unplaced:,} points",
+        f"mean and range of about each {curve.trace.factor}" if curve.errors is None else band,
+        _undefined(curve.trace.undefined_count + samples.unplaced),
+    )
+    return draw_curve(curve, size, replace(labels, note=note))
