@@ -145,10 +145,10 @@ async def _counted(
         with np.errstate(all="ignore"):
             places = (values - low) / bins.step
         if given.low is None and len(below := values[places < 0]):
-            counted.pixels[0] += (near := np.count_nonzero(below >= low - slack))
+            counted.pixels[0] += (near := int(np.count_nonzero(below >= low - slack)))
             strays += len(below) - near
         if given.high is None and len(above := values[places >= bins.size]):
-            counted.pixels[-1] += (near := np.count_nonzero(above <= high + slack))
+            counted.pixels[-1] += (near := int(np.count_nonzero(above <= high + slack)))
             strays += len(above) - near
     if strays:
         limits = "TSTART to TSTOP" if of_time else "TLMIN to TLMAX"

@@ -121,7 +121,7 @@ def test_a_steady_source_on_two_chips_is_flat():
 
 
 def test_rows_of_one_chip_have_its_exposure():
-    out, said = run(two_chips(), where("CCD_ID == 7"), histogram("TIME", step=10))
+    out, said = run(two_chips(), where("CCD_ID == 7", hdu=1), histogram("TIME", step=10))
     assert (column(out, "EXPOSURE"), column(out, "RATE")) == ([0, 2.5, 5], [NAN, 8, 8])
     assert said == {}
 

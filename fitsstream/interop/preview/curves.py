@@ -38,11 +38,9 @@ class Samples:
             points = points[np.abs(x) < 1e300]
             self.unplaced += len(x) - len(points)
             steps = np.diff(along := np.concatenate([last, points[:, 0]]))
-            rises, falls, last = (
-                rises and (steps > 0).all(),
-                falls and (steps < 0).all(),
-                along[-1:],
-            )
+            rises &= bool((steps > 0).all())
+            falls &= bool((steps < 0).all())
+            last = along[-1:]
             spool.append(points.tobytes())
         self.count = spool.size // _POINT
         self.is_line = (rises or falls) and self.count > 1
