@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Protocol
 
 from fitsstream.core.errors import FitsError, FitsWarning, TransportError, UsageError
+from fitsstream.core.privacy import scrubbed
 
 _WARNINGS_PER_CODE = 5
 _PROGRESS_DELAY = 0.25  # seconds; a job that is over by then needs no bar
@@ -29,7 +30,7 @@ def printable(text: str) -> str:
 def say(message: str) -> None:
     with suppress(OSError):  # a failure here is met again, and reported, by the final flush
         sys.stdout.flush()
-    print(f"fitsstream: {message}", file=sys.stderr)
+    print(f"fitsstream: {scrubbed(message)}", file=sys.stderr)
 
 
 def complain(error: FitsError | str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ import click
 from fitsstream import __version__
 from fitsstream.cli.console import complain, exit_status, is_closed_pipe
 from fitsstream.core.errors import FitsError
+from fitsstream.core.privacy import scrubbed
 from fitsstream.runtime import stopping
 from fitsstream.stream.blame import in_one_line
 
@@ -86,7 +88,8 @@ def _run(arguments: list[str]) -> int:
     except click.exceptions.Exit as done:
         status = done.exit_code
     except click.ClickException as error:
-        error.show()
+        error.show(text := io.StringIO())
+        sys.stderr.write(scrubbed(text.getvalue()))
         status = error.exit_code
     except Exception as error:
         if (told := in_one_line(error)) is None:

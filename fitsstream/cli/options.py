@@ -15,6 +15,7 @@ import click
 from fitsstream.cli.console import complain, exit_status, progress_bar, warning_printer
 from fitsstream.core.errors import FitsError, FitsWarning, UsageError
 from fitsstream.core.limits import Limits
+from fitsstream.core.privacy import named
 from fitsstream.keywords.selector import PICKED, HDUNames, Selection, parse_hdus
 from fitsstream.pipeline.extended_names import is_extended_name, may_be_many
 from fitsstream.transports.endpoints import scheme_of
@@ -92,9 +93,7 @@ class Reading:
 def label_of(source: str) -> str:
     """What to call a source in front of people."""
     if scheme_of(source):
-        from fitsstream.transports.net.urls import shown
-
-        return shown(source)
+        return named(source)
     return "standard input" if source == "-" else source
 
 

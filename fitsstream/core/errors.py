@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self
 
+from fitsstream.core.privacy import scrubbed
+
 
 def _placed(message: str, source: str | None, hdu: int | None, offset: int | None) -> str:
     parts = [source] if source else []
@@ -18,7 +20,7 @@ def _placed(message: str, source: str | None, hdu: int | None, offset: int | Non
         parts.append(f"HDU {hdu}")
     if offset is not None:
         parts.append(f"byte {offset}")
-    return f"{', '.join(parts)}: {message}" if parts else message
+    return scrubbed(f"{', '.join(parts)}: {message}" if parts else message)
 
 
 class FitsError(Exception):
@@ -32,9 +34,9 @@ class FitsError(Exception):
         hdu: int | None = None,
         offset: int | None = None,
     ) -> None:
-        super().__init__(message)
-        self.message = message
-        self.source = source
+        self.message = scrubbed(message)
+        super().__init__(self.message)
+        self.source = source and scrubbed(source)
         self.hdu = hdu
         self.offset = offset
 
@@ -43,7 +45,7 @@ class FitsError(Exception):
     ) -> Self:
         """Fill in the parts of the place that are still unknown."""
         if self.source is None:
-            self.source = source
+            self.source = source and scrubbed(source)
         if self.hdu is None:
             self.hdu = hdu
         if self.offset is None:
@@ -95,6 +97,11 @@ class FitsWarning:
     source: str | None = None
     hdu: int | None = None
     offset: int | None = None
+
+    def __post_init__(self) -> None:
+        if "://" in f"{self.source}{self.message}":
+            object.__setattr__(self, "message", scrubbed(self.message))
+            object.__setattr__(self, "source", self.source and scrubbed(self.source))
 
     def as_error(self) -> FormatError:
         """The error that this is in strict mode."""

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from fitsstream.core.errors import UsageError
+from fitsstream.core.privacy import file_in_query, shown
 from fitsstream.transports.endpoints import scheme_of
 from fitsstream.transports.packing import strip_packing
 
@@ -25,7 +26,8 @@ def safe_stem(name: str | None) -> str:
     It may be empty. It cannot leave a folder, hide, or pass for an option.
     """
     if name and scheme_of(name):
-        name = re.sub(r"(?<=//)[^/]*@|[?#].*", "", name)  # either may hold a secret
+        file = file_in_query(name)
+        name = file[1] if file else shown(name)
     last = strip_packing((name or "").rstrip("/").rpartition("/")[2])
     stem = re.sub(r"(?i)(?:\.(?:fits?|fts))?(?:\.fz)?$", "", last)
     return re.sub(r"[^A-Za-z0-9_.+-]+", "_", stem).strip("._-")[:_LONGEST_STEM]

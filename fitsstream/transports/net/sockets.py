@@ -92,7 +92,7 @@ class Connection(ByteSource, ByteSink):
 
     async def start_tls(self, context: ssl.SSLContext, server: str | None = None) -> None:
         """Shake hands: as a client of the host `server`, or without it as the server."""
-        with os_errors("start TLS", self.name):
+        with os_errors("start TLS", self.name), tls.explained():
             self._socket.getpeername()  # `wrap_socket` leaks a socket whose peer has gone
             self._socket = secure = context.wrap_socket(
                 self._socket,

@@ -3,9 +3,38 @@
 from __future__ import annotations
 
 import ssl
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from fitsstream.core.errors import UsageError, os_errors
 from fitsstream.transports.net.urls import Address
+
+# OpenSSL's codes for what only X509_V_FLAG_X509_STRICT refuses (x509_vfy.h).
+_STRICT_ONLY = range(78, 95)
+
+
+def advice(error: BaseException) -> str:
+    """What to add to the text of a failed handshake."""
+    code = getattr(error, "verify_code", None)
+    if code not in _STRICT_ONLY or code == 79 or sys.version_info < (3, 13):  # 79: not a CA at all
+        return ""
+    return (
+        "; since Python 3.13 certificates must follow RFC 5280 strictly, though curl may take this"
+        " one. Issue the authority's again with basicConstraints=critical,CA:TRUE and"
+        " keyUsage=critical,keyCertSign, and the peer's with authorityKeyIdentifier=keyid;"
+        " or use Python 3.12"
+    )
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Gives a certificate's error that advice."""
+    try:
+        yield
+    except ssl.SSLCertVerificationError as error:
+        error.strerror = f"{error.strerror}{advice(error)}"
+        raise
 
 
 def client_context(address: Address) -> ssl.SSLContext:

@@ -8,6 +8,8 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from fitsstream.core.errors import UsageError
+from fitsstream.core.privacy import shown as shown
+from fitsstream.core.privacy import without_login
 from fitsstream.transports.text import read_text
 
 LOOPBACK = "127.0.0.1"
@@ -55,11 +57,6 @@ class Address:
         return self.scheme in ("tls", "https")
 
 
-def shown(url: str) -> str:
-    """The URL for messages: without a password, a query (which may be a signature) or options."""
-    return re.sub(r"(?<=://)[^/]*@|[?#].*", "", url)
-
-
 def authority(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
@@ -71,6 +68,8 @@ def parse_address(text: str, is_live: bool = False) -> Address:
     try:
         if address.scheme not in _OPTIONS:
             raise ValueError(f"expected a URL that starts with {'://, '.join(_OPTIONS)}://")
+        if re.search("[/?#]", text[len(scheme) + 3 :].removesuffix(_after_login(text))):
+            raise ValueError("in a password, write / as %2F, ? as %3F and # as %23")
         options = dict(_option(item, address.scheme) for item in listed.split(",") if item)
         options["has_timeout"] = "timeout" in options
         if "reconnect" in options and not is_live:
@@ -91,6 +90,10 @@ def parse_address(text: str, is_live: bool = False) -> Address:
         url = parts._replace(netloc=authority(LOOPBACK, port)).geturl()
     host = parts.hostname or LOOPBACK
     return replace(address, url=url, host=host, port=port, path=unquote(parts.path), **options)
+
+
+def _after_login(url: str) -> str:
+    return without_login(url).partition("://")[2]
 
 
 def _option(item: str, scheme: str) -> tuple[str, Any]:
