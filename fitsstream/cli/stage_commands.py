@@ -55,6 +55,8 @@ def _kind(parameter: inspect.Parameter, scope: dict[str, Any]) -> _Kind | None:
         return _Kind(click.Choice(named, case_sensitive=False))
     if re.fullmatch(r"""Literal\[(?:(["'])[^"']*\1(?:, )?)+\]""", spelled):
         return _Kind(click.Choice([each[1:-1] for each in re.findall(r"""["'].*?["']""", spelled)]))
+    if re.match(r"(?:Mapping|dict)\[str, ", spelled):
+        return _Kind(_Pair()) if parameter.kind is parameter.KEYWORD_ONLY else _Kind(click.STRING)
     if many := re.fullmatch(_LISTS, spelled):
         return _Kind(_TYPES.get(many[1], click.STRING), is_list=True)
     if spelled in ("Path", "PosixPath"):
@@ -77,10 +79,34 @@ class _Commas(click.ParamType):  # type: ignore[type-arg]  # generic only in lat
         return [self._item.convert(each.strip(), param, ctx) for each in value.split(",")]
 
 
+class _Pair(click.ParamType):  # type: ignore[type-arg]
+    """One entry of a mapping, whose option is given once for each."""
+
+    name = "NAME=VALUE"
+
+    def convert(self, value: Any, param: Any, ctx: click.Context | None) -> Any:
+        name, _, rest = value.partition("=")
+        if not (name and rest):
+            self.fail(f"expected NAME=VALUE, found {value!r}", param, ctx)
+        return name.strip(), rest
+
+
+def _mapping(ctx: click.Context, param: click.Parameter, pairs: Any) -> dict[str, str] | None:
+    names = [name for name, _ in pairs]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise click.BadParameter(f"{twice[0]} is given twice", ctx, param)
+    return dict(pairs) or None
+
+
 def _option(each: inspect.Parameter, key: str, kind: Any, about: str, own: bool) -> click.Option:
     flag, required = f"--{each.name.replace('_', '-').strip('-')}", each.default is each.empty
     if not own and each.default not in (None, False, each.empty):
         about = f"{about} (default: {each.default})".lstrip()
+    if isinstance(kind, _Pair):
+        about = f"{about} Give it once for each.".lstrip()
+        return click.Option(
+            [flag, key], type=kind, required=required, help=about, multiple=True, callback=_mapping
+        )
     if kind is not click.BOOL:
         return click.Option([flag, key], type=kind, required=required, help=about)
     flags = flag if each.default is False else f"{flag}/--no-{flag[2:]}"

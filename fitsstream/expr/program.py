@@ -172,7 +172,7 @@ class PixelProgram(Program):
         self._scaling = image_scaling(header, header["BITPIX"])
         super().__init__(expression, header, empty)
 
-    def values(self, pixels: Array, neighbours: Neighbours | None = None) -> Array:
+    def values(self, pixels: Any, neighbours: Neighbours | None = None) -> Array:
         values = np.asanyarray(self(pixels, neighbours).as_column(len(pixels)))
         self._done += len(pixels)
         return values

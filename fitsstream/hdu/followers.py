@@ -16,7 +16,7 @@ from fitsstream.hdu.arrays import Image, StoredImage, Table
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.kin import Kin, Member
 from fitsstream.hdu.view import AsyncHDU
-from fitsstream.keywords.changes import Axis, GridChange, ValuesChange
+from fitsstream.keywords.changes import Axis, Collapsed, GridChange, ValuesChange
 from fitsstream.keywords.lookups import Lookup, followed
 from fitsstream.keywords.roles import POWERS, Role
 from fitsstream.keywords.values import changed
@@ -69,7 +69,11 @@ async def _constant(science: Member, change: ValuesChange, hdu: GivenHDU) -> _Ou
     line = (uncertainty_factor(role, change.line[0] if change.line else 1, count), 0)
     if change.line is None and role in POWERS:
         hdu.warn("stale-companion", f"{hdu._member.label} is still for the old {science.label}")
-    if axes:
+    if isinstance(change, Collapsed) and hdu._member.axes == science.axes:
+        own = Collapsed(science.axes, change.lost[0], change.method, is_science=False)
+        own.line = uncertainty_factor(role, change.noise), 0
+        yield hdu._under(hdu._true_header(own))
+    elif axes:
         yield hdu._under(hdu._true_header(GridChange(axes=axes, line=line)))
     else:
         yield hdu if line == (1, 0) else hdu._under(hdu._true_header(ValuesChange(line=line)))

@@ -14,6 +14,7 @@ from fitsstream.data.images import Slab
 from fitsstream.data.schema import TABULAR, Schema
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.kin import Kin, Member
+from fitsstream.hdu.memory import Memory
 from fitsstream.hdu.view import HDU, AsyncHDU
 from fitsstream.keywords.changes import Axis, ValuesChange
 from fitsstream.keywords.recasting import (
@@ -83,6 +84,7 @@ class GivenHDU(AsyncHDU):
     """An HDU as a stage gets it: with a header of its own to edit, and read-only columns."""
 
     _lineage: Lineage
+    _memory: Memory
     _is_guarded = _is_raw = _in_parts = False
     _call: Call | None = None
 

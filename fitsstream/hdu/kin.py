@@ -6,7 +6,7 @@ one has not followed, a warning says so.
 
 from __future__ import annotations
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 
 from fitsstream.core.events import HeaderEvent
@@ -24,7 +24,7 @@ from fitsstream.keywords.roles import (
     table_role,
 )
 from fitsstream.keywords.rules import Warn
-from fitsstream.keywords.selector import hdu_label, hdu_name, held_kind
+from fitsstream.keywords.selector import NAMELESS_TILES, hdu_label, hdu_name, held_kind
 from fitsstream.keywords.wcs import SPECTRAL, axis_of_type
 
 _REMEMBERED = 1024  # HDUs of each kind; a file may be endless
@@ -71,6 +71,23 @@ class Member:
         """For each image that took its place, the change; None for the HDU as it was."""
         self.as_picture = False
         """Whether its values were changed for want of a science image before it."""
+        self.order = 0
+        """How many earlier images of the file have its role."""
+
+    @property
+    def identity(self) -> tuple[str, int] | None:
+        """What pairs it with an image of another file; None if only its order can."""
+        is_nameless = self.name in ("", "PRIMARY", NAMELESS_TILES)
+        return None if is_nameless else (self.name, 1 if self.version is None else self.version)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its axes, less any last ones of one pixel."""
+        return self.axes[: max((n for n, size in enumerate(self.axes, 1) if size > 1), default=1)]
+
+    @property
+    def sizes(self) -> str:
+        return " x ".join(map(str, self.axes))
 
     def became(self, change: ValuesChange | None) -> None:
         if len(self.outcomes) < 2:  # to have several is all that matters
@@ -119,20 +136,25 @@ class Kin:
         self.chosen = chosen
         self.primary: Header | None = None
         """For an extension, the header that it may inherit from."""
-        self._first: Header | None = None
+        self.first: Header | None = None
         self.science: deque[Member] = deque(maxlen=_REMEMBERED)
         self._early: deque[Member] = deque(maxlen=_REMEMBERED)  # companions before their image
         self._pointers: dict[str, Role] = {}
+        self._counts = Counter[Role]()
         self._users: deque[tuple[Member, Lookup]] = deque(maxlen=_REMEMBERED)
         self._tables: dict[tuple[str, int], set[tuple[tuple[float, float], ...]]] = {}
 
     def meet(self, head: HeaderEvent) -> Member:
-        self.primary = self._first if head.index else None
+        self.primary = self.first if head.index else None
         if head.index == 0:
-            self._first = head.header
+            self.first = head.header
             for each in (self.science, self._early, self._pointers, self._users, self._tables):
                 each.clear()
+            self._counts.clear()
         member = Member(head, self._pointers)
+        if member.axes and all(member.axes):
+            member.order = self._counts[member.role]
+            self._counts[member.role] += 1
         if member.is_image and len(self._pointers) < _REMEMBERED:
             self._pointers |= pointed_at(head.header)
             if member.role is Role.SCIENCE:

@@ -21,6 +21,7 @@ from fitsstream.hdu.fitting import Misfits, WrongKind
 from fitsstream.hdu.given import BlockingHDU, GivenHDU, tell
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.kin import Kin, Member
+from fitsstream.hdu.memory import Memory
 from fitsstream.hdu.replacing import Replacement
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.hdu.walk import Walk, report_missing, unpacked
@@ -82,10 +83,12 @@ async def _on_each_hdu(
         for each in arguments
     ]
     partner, walk, kin = partner_for(runtime), Walk(events), Kin(chosen=bool(terms))
+    memory = Memory(events)
     try:
         async for stored in walk:
             if not isinstance(stored, HDUInput):
                 if isinstance(stored, FileEnd):
+                    await memory.end_file()
                     misfits.end_file(events)
                 yield stored
                 continue
@@ -96,6 +99,7 @@ async def _on_each_hdu(
                 misfits.note(WrongKind("a lookup table must be named"), stored, too_late=False)
             if is_chosen or follower:
                 given = await _given(stored, kin, member)
+                given._memory = memory
                 call = (follower, [], {}) if follower else (factory.__wrapped__, args, kwargs)
                 items = stored.own(_yielded(given, partner, *call))
                 begun = False
@@ -117,7 +121,10 @@ async def _on_each_hdu(
         try:
             await walk.aclose()
         finally:
-            await runtime.close(partner)
+            try:
+                await runtime.close(partner)
+            finally:
+                await memory.aclose()
     report_missing(selection, events)
     misfits.require_a_fit(selection)
 

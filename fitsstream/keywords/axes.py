@@ -6,13 +6,13 @@ import re
 
 from fitsstream.core.card import Card, renamed
 from fitsstream.core.header import Header
-from fitsstream.core.lookup import text
+from fitsstream.core.lookup import discard, text
 from fitsstream.keywords import detector, distortion, iraf, missions, sections, wcs
 from fitsstream.keywords.changes import GridChange, UnknownGrid
 from fitsstream.keywords.recasting import with_axes
 from fitsstream.keywords.rules import Edit, Rule
 
-_CELESTIAL = r"(?:RA|DEC)(?:-.*)?|(?:.L(?:ON|AT)|..L[NT])(?:-.*)?|MULTISPE"
+CELESTIAL = r"(?:RA|DEC)(?:-.*)?|(?:.L(?:ON|AT)|..L[NT])(?:-.*)?|MULTISPE"
 
 
 def _standard(edit: Edit) -> dict[str, int]:
@@ -21,7 +21,7 @@ def _standard(edit: Edit) -> dict[str, int]:
     return found | {m[0]: max(wcs.element(m)[1:3]) for m in edit.matching(wcs.MATRIX)}
 
 
-def _conventional(edit: Edit) -> dict[str, int]:
+def conventional(edit: Edit) -> dict[str, int]:
     """The same for every other family."""
     of_missions = missions.keywords(edit.before)
     found = {keyword: of_missions[keyword] for keyword in edit.among(of_missions)}
@@ -48,7 +48,7 @@ def _declare_axes(header: Header, count: int) -> None:
             header.insert(first, Card(f"WCSAXES{letter}", axis, "axes of the world coordinates"))
 
 
-def _renumbered(card: Card, numbers: dict[int, int]) -> Card:
+def renumbered(card: Card, numbers: dict[int, int]) -> Card:
     if match := re.fullmatch(wcs.MATRIX, card.keyword):
         root, i, j, letter = wcs.element(match)
         keyword = f"{root}{numbers.get(i, i)}_{numbers.get(j, j)}{letter}"
@@ -61,19 +61,20 @@ def _renumbered(card: Card, numbers: dict[int, int]) -> Card:
 
 def _sizes(edit: Edit, change: GridChange) -> None:
     if edit.number("NAXIS", 0) == 0:  # HST's array of one value, PIXVALUE, which has no data
-        for n, axis in enumerate(change.axes, 1):
-            edit.put(f"NPIX{n}", axis.size)
-        return
-    edit.header = with_axes(edit.header, change.sizes)
+        for n, size in enumerate(change.sizes, 1):
+            edit.put(f"NPIX{n}", size)
+        discard(edit.header, *(f"NPIX{len(change.sizes) + 1 + n}" for n in range(len(change.lost))))
+    else:
+        edit.header = with_axes(edit.header, change.sizes)
     if not change.lost:
         return
     order = sorted(range(1, len(change.axes) + 1), key=lambda n: n in change.lost)
     if numbers := {old: new for new, old in enumerate(order, 1) if old != new}:
-        stale = [key for key, n in _conventional(Edit(edit.header)).items() if n >= min(numbers)]
+        stale = [key for key, n in conventional(Edit(edit.header)).items() if n >= min(numbers)]
         edit.give_up("of axes that have other numbers now", *stale)
         for keyword in ("CTYPE1", "CTYPE2") if "A_ORDER" in stale else ():
             edit.put(keyword, text(edit.header, keyword).removesuffix("-SIP"))
-        edit.header = Header(_renumbered(card, numbers) for card in edit.header.cards)
+        edit.header = Header(renumbered(card, numbers) for card in edit.header.cards)
         if (old := edit.number("DISPAXIS", 0)) in numbers:
             edit.put("DISPAXIS", numbers[int(old)])
     _declare_axes(edit.header, len(change.sizes))
@@ -89,7 +90,7 @@ def _trusted(edit: Edit, change: UnknownGrid) -> int:
     if len(new) < len(old) and set(old[:count]) & set(old[count:]) - {1}:
         return 0  # any of the axes of that size may be the one that went
     types = [text(edit.before, f"CTYPE{n}").upper() for n in range(1, min(count, 99) + 1)]
-    if sum(bool(re.fullmatch(_CELESTIAL, each)) for each in types) == 1:
+    if sum(bool(re.fullmatch(CELESTIAL, each)) for each in types) == 1:
         return 0
     for match in edit.matching(wcs.MATRIX):
         _, i, j, _ = wcs.element(match)
@@ -100,7 +101,7 @@ def _trusted(edit: Edit, change: UnknownGrid) -> int:
 
 def _unknown(edit: Edit, change: UnknownGrid) -> None:
     count, standard = _trusted(edit, change), _standard(edit)
-    found = _conventional(edit)
+    found = conventional(edit)
     if change.spared.isdisjoint(standard):
         found |= standard | {match[0]: 1 for match in edit.matching(wcs.OF_A_DESCRIPTION)}
     else:  # the stage has seen to the coordinates, and SIP counts from their CRPIXj

@@ -5,6 +5,7 @@ Every data stage imports these, so they are plain classes: a dataclass takes a m
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -88,7 +89,7 @@ class ValuesChange(Change):
 
 class GridChange(ValuesChange):
     title = "The pixel grid is cut, thinned, flipped or binned, or loses an axis"
-    made_by = "`cutout`, `rebin`, and a stage of your own that gives `grid=`"
+    made_by = "`cutout`, `rebin`, `collapse`, and a stage of your own that gives `grid=`"
 
     def __init__(self, axes: tuple[Axis, ...], lost: tuple[int, ...] = (), **values: Any) -> None:
         super().__init__(**values)
@@ -104,6 +105,24 @@ class GridChange(ValuesChange):
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(axis.size for n, axis in enumerate(self.axes, 1) if n not in self.lost)
+
+
+class Collapsed(GridChange):
+    title = "An axis is collapsed"
+    made_by = "`collapse`, after the rules for any change of grid"
+
+    def __init__(self, sizes: Sequence[int], lost: int, method: str, is_science: bool) -> None:
+        self.method, self.depth = method, sizes[lost - 1]
+        axes = tuple(Axis.binned(size, size if n == lost else 1) for n, size in enumerate(sizes, 1))
+        line = self.depth if method == "sum" and is_science else 1, 0
+        super().__init__(axes, (lost,), line=line, same_values=self.depth == 1)
+
+    @property
+    def noise(self) -> float:
+        """What becomes of a standard deviation of 1 in every pixel."""
+        if self.method == "median" and self.depth > 2:
+            return math.sqrt(math.pi / 2 / self.depth)
+        return math.pow(self.depth, {"sum": 0.5, "min": 0, "max": 0}.get(self.method, -0.5))
 
 
 def only_reorders(axes: tuple[Axis, ...]) -> bool:

@@ -46,10 +46,10 @@ class Joined(Change):
         """The keywords that one of them lacks, or that have two values."""
         cards = set(self.first.cards).symmetric_difference(self.later.cards)
         keywords = sorted({card.keyword for card in cards if not card.is_commentary})
-        return [key for key in keywords if _value(self.first, key) != _value(self.later, key)]
+        return [key for key in keywords if value_of(self.first, key) != value_of(self.later, key)]
 
 
-def _value(header: Header, keyword: str) -> object:
+def value_of(header: Header, keyword: str) -> object:
     value = number(header, keyword)
     return text(header, keyword).upper() if value is None else value
 
@@ -68,7 +68,7 @@ def _scale(edit: Edit, change: Joined) -> None:
         edit.give_up("a later file does not say what its times count from", *OF_THE_EPOCH)
 
 
-def _span(edit: Edit, change: Joined) -> None:
+def span(edit: Edit, change: Joined) -> None:
     before, later, (ours, theirs) = edit.before, change.later, change.clocks
     spans = span_of(before, ours), [theirs.to(ours)(t) for t in span_of(later, theirs)]
     for end, was, other in zip(ENDS, *spans, strict=True):
@@ -212,7 +212,7 @@ RULES = (
         "TSTART, TSTOP, TELAPSE, DATE-OBS, DATE-BEG, DATE-END, TIME-OBS, TIME-END, MJD-OBS, "
         "MJD-BEG, MJD-END",
         "Span all the files.",
-        _span,
+        span,
     ),
     Rule(
         "Time",

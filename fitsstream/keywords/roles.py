@@ -30,7 +30,8 @@ POWERS = {
     Role.INVERSE_VARIANCE: -2,
 }
 """The uncertainties, each as a power of the standard deviation."""
-COMPANIONS = frozenset({*POWERS, Role.MASK, Role.GOOD_PIXELS, Role.MAP})
+MASKS = (Role.MASK, Role.GOOD_PIXELS)
+COMPANIONS = frozenset({*POWERS, *MASKS, Role.MAP})
 """The images that say something of each pixel of a science image."""
 
 # A word in lower case has other meanings too, so it counts only where the rest of a name is a chip.
@@ -96,6 +97,12 @@ def image_role(header: Header, name: str, pointed: Role | None = None) -> Role:
     vague = role is Role.DEVIATION and named in POWERS  # ERROR is the class of every kind
     found = (each for each, names in _KINDS.items() if not kinds.isdisjoint(names))
     return next(found, named if vague and named else role)
+
+
+def is_exposure_map(header: Header, name: str) -> bool:
+    """Whether a map adds up when its frames do, as one of wavelengths does not."""
+    is_classed = any(text(header, key).upper() == "EXPOSURE" for key in ("HDUCLAS2", "EXTTYPE"))
+    return is_classed or not {"EXPMAP", "TIME", "SAMP"}.isdisjoint(_words(name))
 
 
 def table_role(header: Header, name: str, pointed: Role | None = None) -> Role:

@@ -6,7 +6,7 @@ from fitsstream.core.card import Card
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import declare_long_strings
 from fitsstream.keywords import statistics
-from fitsstream.keywords.changes import GridChange, RowsBinned, UnknownGrid
+from fitsstream.keywords.changes import Collapsed, GridChange, RowsBinned, UnknownGrid
 from fitsstream.keywords.recasting import inherited
 from fitsstream.keywords.rules import Change, Edit, Rule, Warn
 
@@ -26,6 +26,10 @@ def rules(change: Change | None = None) -> tuple[Rule, ...]:
 
         for family in (wcs, distortion, iraf, sections, detector, missions, axes):
             found += family.RULES
+    if concerns(Collapsed):
+        from fitsstream.keywords import lost_axes
+
+        found += lost_axes.RULES
     if concerns(RowsBinned):
         from fitsstream.keywords import pixel_lists
 
@@ -46,6 +50,10 @@ def rules(change: Change | None = None) -> tuple[Rule, ...]:
         from fitsstream.keywords import joins, segments, time_cuts
 
         found += [*time_cuts.RULES, *segments.RULES, *joins.RULES]
+    if change is None or change.subject == "stack":
+        from fitsstream.keywords import stacks
+
+        found += stacks.RULES
     return tuple(found)
 
 

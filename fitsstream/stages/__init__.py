@@ -30,6 +30,8 @@ _HOMES = {
     "to_bintable": "conversion",
     "cutout": "cutting",
     "rebin": "rebinning",
+    "collapse": "collapsing",
+    "stack": "stacking",
     "pixels": "pixel_values",
     "astype": "pixel_values",
     "map_batches": "mapping",
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.binning import bin as bin
     from fitsstream.stages.callbacks import tap as tap
     from fitsstream.stages.checksums import checksum as checksum
+    from fitsstream.stages.collapsing import collapse as collapse
     from fitsstream.stages.column_edits import columns as columns
     from fitsstream.stages.column_edits import compute as compute
     from fitsstream.stages.conversion import to_bintable as to_bintable
@@ -69,6 +72,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.selection import select as select
     from fitsstream.stages.sorting import sort as sort
     from fitsstream.stages.splitting import split as split
+    from fitsstream.stages.stacking import stack as stack
     from fitsstream.stages.tiles import compress as compress
     from fitsstream.stages.tiles import decompress as decompress
     from fitsstream.stages.verification import verify as verify

@@ -56,7 +56,7 @@ def concat(*, hdu: HDUNames | None = None) -> Stage:
     return _concat(() if hdu is None else parse_hdus(hdu))
 
 
-class _File:
+class InputFile:
     """What has been seen of one file of the input."""
 
     def __init__(self) -> None:
@@ -77,7 +77,7 @@ class _File:
         return replace(clock, zero=clock.zero or self._zero, unit=clock.unit or Fraction(1))
 
 
-class _Joining:
+class Joining:
     """The HDUs of the one output file, which wait until the last file has had its say."""
 
     def __init__(self, stack: ExitStack, events: EventStream) -> None:
@@ -86,7 +86,7 @@ class _Joining:
         self._parts: list[JoinedTable | Parking] = []
         self._primary: tuple[HeaderEvent, Header, Clock] | None = None
 
-    def table(self, name: str, header: Header, clock: Clock, file: _File) -> JoinedTable:
+    def table(self, name: str, header: Header, clock: Clock, file: InputFile) -> JoinedTable:
         """The table that this one is to join, which may be a new one."""
         chips, version = file.chips.chips_of(header), own_version(header)
         known = self.tables.setdefault(name, [])
@@ -153,13 +153,13 @@ def _are_chips(tables: list[JoinedTable]) -> bool:
 @builtin
 @stage
 async def _concat(events: EventStream, terms: tuple[Term, ...]) -> Events:
-    selection, files, file = Selection(terms), 0, _File()
+    selection, files, file = Selection(terms), 0, InputFile()
     with ExitStack() as stack:
-        joining, primary_clock = _Joining(stack, events), Clock()
+        joining, primary_clock = Joining(stack, events), Clock()
         async with aclosing(Walk(events)) as walk:
             async for hdu in walk:
                 if isinstance(hdu, FileStart):
-                    file = _File()
+                    file = InputFile()
                     if (files := files + 1) == 1:
                         yield hdu
                 elif isinstance(hdu, FileEnd) and file.primary is not None:
@@ -176,7 +176,7 @@ async def _concat(events: EventStream, terms: tuple[Term, ...]) -> Events:
                 if not hdu.head.index and (is_bare or files > 1):
                     file.primary, primary_clock = hdu.head, clock
                 if chosen and held.layout.kind in TABLES and not is_tiled(held.header):
-                    await _join(held, clock, joining, file)
+                    await join_table(held, clock, joining, file)
                 elif files == 1 and file.primary is not hdu.head:
                     async for event in hdu.own(hdu.whole(skippable=False)):
                         for each in joining.other(event, at_once=file.primary is None):
@@ -192,7 +192,7 @@ async def _concat(events: EventStream, terms: tuple[Term, ...]) -> Events:
                     yield each
 
 
-async def _join(hdu: HDUInput, clock: Clock, joining: _Joining, file: _File) -> None:
+async def join_table(hdu: HDUInput, clock: Clock, joining: Joining, file: InputFile) -> None:
     name, schema = hdu_name(hdu.head).upper(), Schema.of(hdu.header, hdu.layout)
     table = joining.table(name, hdu.header, clock, file)
     header = table.begin(hdu.header, schema, clock, name)

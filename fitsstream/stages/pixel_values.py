@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import builtins
 import math
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,11 +29,16 @@ from fitsstream.stages.expressions import caution, evaluated_pixels, expression_
 from fitsstream.stages.pixel_storing import stored_image
 from fitsstream.stream.stage import Stage, builtin
 
+if TYPE_CHECKING:
+    from fitsstream.stages.other_images import Sources
+
 _TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
 
 
-def pixels(expression: str, *, hdu: HDUNames | None = None) -> Stage:
-    """Replace each pixel by an expression in X, its value, and header keywords.
+def pixels(
+    expression: str, *, image: Mapping[str, object] | None = None, hdu: HDUNames | None = None
+) -> Stage:
+    """Replace each pixel by an expression in X, its value, other images and header keywords.
 
     A real result is float32 if the image was, and otherwise float64. An integer result is int64,
     and a logical one is uint8. Follow it with astype for another type. Integers divide to an
@@ -40,14 +46,23 @@ def pixels(expression: str, *, hdu: HDUNames | None = None) -> Stage:
 
     Args:
         expression: The new value, or @FILE for an expression in a file.
+        image: Another image, from any source, and its name in the expression. Its extensions are
+            paired by EXTNAME and EXTVER, or else by order; SRC[HDU] gives one for all. A plane
+            applies to each plane of a cube.
         hdu: The images to change. The default is every science image that has the keywords. Its
             uncertainties follow a linear expression, and its masks stay as they are.
 
     Example:
         fitsstream pipe raw.fits rate.fits pixels '(X - 1000.0) / #EXPTIME'
+        fitsstream pipe raw.fits net.fits pixels 'X - BIAS' --image BIAS=bias.fits
     """
     text = expression_text(expression)
-    return with_good_times([text], hdu) | _pixels(text, hdu=hdu)
+    if image is None or image == {}:
+        return with_good_times([text], hdu) | _pixels(text, None, hdu=hdu)
+    from fitsstream.stages.other_images import Sources
+
+    (step,) = _pixels(text, sources := Sources(image), hdu=hdu)._steps
+    return with_good_times([text], hdu) | Stage(step._replace(needs_loop=sources.needs_loop))
 
 
 @checked
@@ -105,10 +120,9 @@ def _accompanies(hdu: GivenHDU, roles: Container[Role]) -> bool:
     return not hdu._member.as_picture
 
 
-def linear_form(expression: Expression, program: PixelProgram) -> tuple[float, float] | None:
-    """The factor and offset of an expression that is linear in X."""
+def _is_linear(expression: Expression, program: PixelProgram) -> bool:
     if not program.is_pointwise:
-        return None
+        return False
     degrees: list[int] = []  # 2 stands for anything that is not linear
     for kind, text, _, arity, _ in expression.operations:
         if kind != "call":
@@ -119,7 +133,12 @@ def linear_form(expression: Expression, program: PixelProgram) -> tuple[float, f
             degrees[-arity:] = [max(given)]
         else:
             degrees[-arity:] = [sum(given) if text == "*" else 2 * any(given)]
-    if degrees != [1]:
+    return degrees == [1]
+
+
+def linear_form(expression: Expression, program: PixelProgram) -> tuple[float, float] | None:
+    """The factor and offset of an expression that is linear in X."""
+    if not _is_linear(expression, program):
         return None
     far = 2.0**40  # so that an offset costs the factor no digits
     offset, other = as_doubles(program.values(np.array([0, far]))).tolist()
@@ -147,13 +166,19 @@ def _propagated(hdu: GivenHDU, shape: tuple[int, ...]) -> StoredImage | GivenHDU
 
 @builtin
 @hdu_stage
-async def _pixels(hdu: GivenHDU, text: str) -> Output:
-    shape = (await image_axes(hdu))[::-1]
+async def _pixels(hdu: GivenHDU, text: str, sources: Sources | None) -> Output:
+    shape, others = (await image_axes(hdu))[::-1], None
+    if sources is not None:
+        from fitsstream.stages.image_arithmetic import OtherImages
+
+        others = hdu._memory.of(OtherImages, sources)
     if _accompanies(hdu, COMPANIONS):
-        yield _propagated(hdu, shape)
+        yield (others and await others.carried_along(hdu)) or _propagated(hdu, shape)
         return
     old, expression = image_scaling(hdu.header, hdu.layout.bitpix), await parsed(text, hdu)
-    program = PixelProgram(expression, hdu._with_inherited(), old.physical(np.zeros(0, old.stored)))
+    empty = old.physical(np.zeros(0, old.stored))
+    bound = await others.bind(hdu, expression, empty) if others else None
+    program = bound.program if bound else PixelProgram(expression, hdu._with_inherited(), empty)
     caution(expression, hdu)
     sample = program.sample
     if sample.kind == "text":
@@ -161,10 +186,14 @@ async def _pixels(hdu: GivenHDU, text: str) -> Output:
     if sample.is_vector:
         raise StageError("pixels: the expression is a vector; reduce it, as in median({X{-1}, X})")
     dtype = old.dtype if sample.kind == "real" and old.dtype == np.float32 else sample.data.dtype
-    values = hdu._input.own(evaluated_pixels(program, hdu.batches()))
+    values = bound.values(hdu) if bound else evaluated_pixels(program, hdu.batches())
+    if bound:
+        bound.is_linear = _is_linear(expression, program)
     stored = Scaling.for_type(dtype, sample.nulls is not None)
-    header = hdu._true_header(ValuesChange(line=linear_form(expression, program)))
-    yield StoredImage(values, header=header, shape=shape, scaling=stored)
+    header = hdu._true_header(
+        ValuesChange(line=None if bound else linear_form(expression, program))
+    )
+    yield StoredImage(hdu._input.own(values), header=header, shape=shape, scaling=stored)
 
 
 @builtin

@@ -53,13 +53,23 @@ class Late:
         self.value = functools.partial(function, *args)
 
 
+class Fleeting:
+    """An argument with sources that the stage opens, and which may be readable only once."""
+
+    def lasting(self) -> Fleeting:
+        """The same, in a form that any number of runs can read, in any process."""
+        raise NotImplementedError
+
+
 def settled(stages: Stage) -> Stage:
     """The same with its files read now, once for the many runs of a batch or a receiver."""
 
-    def now(args: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(each.value() if isinstance(each, Late) else each for each in args)
+    def now(argument: Any) -> Any:
+        if isinstance(argument, Fleeting):
+            return argument.lasting()
+        return argument.value() if isinstance(argument, Late) else argument
 
-    return Stage(*(step._replace(args=now(step.args)) for step in stages._steps))
+    return Stage(*(step._replace(args=tuple(map(now, step.args))) for step in stages._steps))
 
 
 def steps_of(candidate: object) -> tuple[Step, ...]:

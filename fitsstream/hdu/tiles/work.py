@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator, AsyncIterable, Callable
 from typing import TypeAlias, TypeVar
 
-from fitsstream.hdu.input import HDUInput
 from fitsstream.runtime.blocking import JobTask
 from fitsstream.runtime.pool import CORES
 from fitsstream.runtime.queue import in_order
+from fitsstream.stream.owner import Owner
 from fitsstream.transports.base import CHUNK
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ def batch_length(tile_bytes: int) -> int:
 
 
 async def results(
-    hdu: HDUInput, works: AsyncIterable[Work[T]], total: int
+    owner: Owner, works: AsyncIterable[Work[T]], total: int
 ) -> AsyncGenerator[T, None]:
     """The results of the works, which come to `total` bytes, in their order."""
     if total <= CHUNK // 4:  # done sooner than a thread starts
@@ -37,7 +37,7 @@ async def results(
 
     async def started() -> AsyncGenerator[tuple[JobTask[T], int], None]:
         async for work, size in works:
-            yield JobTask(hdu.runtime, CORES.submit(work)), max(size, least)
+            yield JobTask(owner.runtime, CORES.submit(work)), max(size, least)
 
-    async for result in hdu.own(in_order(hdu.runtime, hdu.own(started()), _IN_FLIGHT + 1)):
+    async for result in owner.own(in_order(owner.runtime, owner.own(started()), _IN_FLIGHT + 1)):
         yield result
