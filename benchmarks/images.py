@@ -3,6 +3,8 @@
 from benchmarks.job import SCRIPTS, Job
 from benchmarks.tables import SAME_DATA
 
+FRAMES = ("float.fits", *(f"float{n}.fits" for n in range(2, 6)))
+
 JOBS = {
     "cutout": Job(
         "Cut 8000 x 8000 out of image",
@@ -40,5 +42,15 @@ JOBS = {
         f"{SCRIPTS} numpy_rebin float.fits peer",
         f"{SCRIPTS} close_pixels ours peer",
         ratio=0.5,
+    ),
+    "stack": Job(
+        "Median of five float, from a pipe",
+        "fitsio, numpy",
+        FRAMES,
+        f"cat {' '.join(FRAMES)} | fitsstream pipe - ours stack --method median",
+        f"{SCRIPTS} numpy_median peer {' '.join(FRAMES)}",
+        SAME_DATA,
+        ratio=0.5,
+        memory=128,
     ),
 }

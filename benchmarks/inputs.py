@@ -7,6 +7,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import fitsio
 import numpy as np
@@ -66,6 +67,10 @@ def tiled_image(path: str, rng: np.random.Generator) -> None:
 
 def floats(path: str, rng: np.random.Generator) -> None:
     fits.PrimaryHDU(rng.normal(1000, 30, (8192, 8192)).astype("f4")).writeto(path)
+
+
+def other_floats(n: int, path: str, rng: np.random.Generator) -> None:
+    floats(path, rng.spawn(n)[-1])
 
 
 def tiled_floats(path: str, rng: np.random.Generator) -> None:
@@ -154,6 +159,7 @@ MAKERS = {
     "events.fits.gz": gzipped_events,
     "few.fits": few,
     "float.fits": floats,
+    **{f"float{n}.fits": partial(other_floats, n) for n in range(2, 6)},
     "float.fits.fz": tiled_floats,
     "stars.fits": stars,
     "ascii.fits": ascii_stars,

@@ -23,6 +23,9 @@ ROWS = {
     "filter-gzip": ("Filter gzipped events (ten files)", "gzipped", WHERE),
     "filter-ragged": ("Filter ragged", "ragged", WHERE),
     "cutout": ("Cut half of every row out of image", "image", "pipe - - cutout 4001:12000,*"),
+    "stack": ("Median of five frames (fifty)", "frames", "pipe - - stack --method median"),
+    "collapse": ("Median of 64 planes (640)", "cube", "pipe - - collapse 3 --method median"),
+    "collapse-rows": ("Mean of each row of that cube", "cube", "pipe - - collapse 1"),
     "compress": ("Rice-compress image", "image", "pipe - - compress"),
     "decompress": (
         "Rice-decompress image",

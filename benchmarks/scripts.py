@@ -59,6 +59,14 @@ def numpy_rebin(path: str, output: str) -> None:
     fitsio.write(output, pixels.reshape(len(pixels) // 4, 4, -1, 4).mean(axis=(1, 3)))
 
 
+def numpy_median(output: str, *paths: str) -> None:
+    import fitsio
+    import numpy as np
+
+    frames = np.stack([fitsio.read(path) for path in paths])
+    fitsio.write(output, np.median(frames, axis=0, overwrite_input=True))
+
+
 def numpy_statistics(path: str) -> None:
     import fitsio
 

@@ -50,6 +50,29 @@ def image(scale: int) -> Stream:
     return _taller("image.fits", scale)
 
 
+def frames(scale: int) -> Stream:
+    """Five files, each of the first 2048 rows of float."""
+    header = _last_header("float.fits").header.copy()
+    header["NAXIS2"], start = 2048, len(header.to_bytes())
+    layout = fs.Layout.of(header)
+    for _ in range(5 * scale):
+        yield header.to_bytes()
+        yield from _contents("float.fits", start, layout.size)
+        yield layout.fill
+
+
+def cube(scale: int) -> Stream:
+    """The pixels of float as 64 planes of 1024 x 1024."""
+    header = _last_header("float.fits").header.copy()
+    start, size = len(header.to_bytes()), fs.Layout.of(header).size
+    header["NAXIS"], header["NAXIS1"], header["NAXIS2"] = 3, 1024, 1024
+    header.set("NAXIS3", 64 * scale, after="NAXIS2")
+    yield header.to_bytes()
+    for _ in range(scale):
+        yield from _contents("float.fits", start, size)
+    yield fs.Layout.of(header).fill
+
+
 def gzipped(scale: int) -> Stream:
     for _ in range(scale):
         yield from _contents("events.fits.gz")

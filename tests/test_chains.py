@@ -37,6 +37,8 @@ LINKS = {
     "to-bintable": [""],
     "cutout": ["2:5,*", "-*,-*", "*,1:3:2"],
     "rebin": ["2", "--mean 1,2"],
+    "collapse": ["1", "2 --method median"],
+    "stack": ["", "--method sum --clip 3"],
     "pixels": ["X*2", "X>9?X:#NULL"],
     "astype": ["int32", "float32", "--scale 4 int16"],
     "compress": ["", "--codec gzip2 --tile 8,8", "--quantize 4", "--hdu SCI"],

@@ -30,6 +30,7 @@ GOOD = {
     "astype": ["int16"],
     "segment": [5],
     "rebin": [2],
+    "collapse": [2],
     "set": ["A=1"],
     "rows": ["1:2"],
     "cutout": ["1:2"],

@@ -83,7 +83,9 @@ STAGES = {
     "to_bintable": [(TEXT, [])],
     "cutout": [(IMAGE, ["*,-*"])],
     "rebin": [(IMAGE, [2])],
-    "pixels": [(IMAGE, ["X + 1"])],
+    "collapse": [(IMAGE, [2])],
+    "stack": [(IMAGE * 2, [])],
+    "pixels": [(IMAGE, ["X + 1"]), (IMAGE, ["X + B"], "image")],
     "astype": [(IMAGE, ["float32"])],
     "map_batches": [(TEXT, [lambda batch: batch])],
     "compress": [(IMAGE, [])],
@@ -92,7 +94,13 @@ STAGES = {
     "repair": [(TABLE, [])],
     "tap": [(TABLE, [id])],
 }
-OPTIONS = {"promote": True, "seconds": 1000.0, "step": 1.0, "columns": "TIME,ENERGY"}
+OPTIONS = {
+    "image": {"B": IMAGE},
+    "promote": True,
+    "seconds": 1000.0,
+    "step": 1.0,
+    "columns": "TIME,ENERGY",
+}
 
 
 @pytest.mark.parametrize("name", stages.__all__)

@@ -59,7 +59,8 @@ def _in_place(hdu: HDUInput, scaling: Scaling) -> Frame | None:
     header = head.header.to_bytes()
     try:
         with open(path, "rb", buffering=0) as file:
-            if os.pread(file.fileno(), len(header), head.offset) != header:
+            is_cut = os.fstat(file.fileno()).st_size < head.offset + len(header) + hdu.layout.size
+            if is_cut or os.pread(file.fileno(), len(header), head.offset) != header:
                 return None
             read = partial(_reread, os.path.abspath(path), _stamp(file.fileno()))
     except OSError:  # the source has it open still

@@ -177,6 +177,8 @@ class Source(Owner):
         found = member.identity and await self._first(
             lambda other: other.member.identity == member.identity and other not in self.used
         )
+        if not found and member.identity in {each.member.identity for each in self.used} - {None}:
+            return None  # an earlier image has taken it by order, so the order is not to be trusted
         found = found or await self._first(
             lambda other: (other.member.role, other.member.order) == (Role.SCIENCE, member.order)
         )

@@ -41,6 +41,8 @@ and STELLAR_SIGMA is not. Any other image is science.
 `rebin` goes by the role even with `--hdu`. `pixels` and `astype` take an HDU for a picture if it is
 named, or if no science image comes before it. An uncertainty is multiplied as a linear expression
 requires; any other expression leaves it as it was, with a `stale-companion` warning.
+[`stack` and `collapse`](reducing.md#stack) combine uncertainties and masks as the method requires.
+They average a map, except that a sum of frames has the sum of their exposure maps.
 
 These companions belong to the nearest science image before them that has their shape, their EXTVER
 and the rest of their name, as CCD2.ERR has that of CCD2.SCI; SCIDATA can name it. `cutout` and

@@ -164,7 +164,7 @@ def test_keywords_and_neighbours_beside_images():
     stage = pixels("X - B{1} * #B", image={"B": written(data=BIAS)})
     out, _ = through(written(data=RAW, B=2.0), stage)
     assert_close(out[0].data.ravel(), RAW.ravel() - 2 * np.append(BIAS.ravel()[1:], np.nan))
-    with pytest.raises(fs.StageError, match="no image or keyword BAIS.*BIAS"):
+    with pytest.raises(fs.StageError, match=r"no image or keyword BAIS.*BIAS"):
         through(written(data=RAW), pixels("X - BAIS", image={"BIAS": written(data=BIAS)}))
 
 

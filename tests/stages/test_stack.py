@@ -259,7 +259,7 @@ def test_a_chosen_image_brings_its_companions_and_the_rest_are_the_first_files()
         table = fits.BinTableHDU(np.array([(n,)], [("N", "i4")]), name="LOG")
         return written(named("SCI", n * IMAGE), named("VAR", IMAGE), named("SKY", n * IMAGE), table)
 
-    out, told = through(frame(1) + frame(2) + frame(3), compress(quantize=0), stack(hdu="SCI"))
+    out, told = through(frame(1) + frame(2) + frame(3), compress(), stack(hdu="SCI"))
     assert_close(out["SCI"].data, 2 * IMAGE)
     assert_close(out["VAR"].data, IMAGE / 3)
     assert_close(out["SKY"].data, IMAGE)
