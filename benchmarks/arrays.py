@@ -40,4 +40,4 @@ def peer(path: str) -> list[Any]:
 
 if __name__ == "__main__":
     for values in globals()[sys.argv[1]](sys.argv[2]):
-        print(values.shape, values.dtype, values.flat[::100_003].tolist())
+        print(values.shape, values.dtype.name, values.flat[::100_003].tolist())

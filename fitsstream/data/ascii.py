@@ -1,7 +1,8 @@
 """The fields of an ASCII table, by the Fortran rules of FITS 3.0 section 7.2.5.
 
-A small state machine checks a whole column at once, one character position at a time. What it
-accepts is respelled where Fortran differs from Python, and numpy converts it, correctly rounded.
+Most numbers are left to `aligned`. For the rest, a small state machine checks them all at once, one
+character position at a time. What it accepts is respelled where Fortran differs from Python, and
+numpy converts it, correctly rounded.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ import numpy as np
 
 from fitsstream.core.errors import StageError
 from fitsstream.core.tform import AsciiForm
+from fitsstream.data.aligned import aligned_numbers
 from fitsstream.data.fields import decode_text, field_bytes
 from fitsstream.data.scaling import Array, split_nulls, with_nulls
 from fitsstream.data.schema import Column
@@ -98,11 +100,18 @@ def decode_ascii(
             return strings, none
         return with_nulls(strings, np.strings.lstrip(strings) == column.null_text), none
 
-    text = _trimmed(np.where(codes == 0, np.uint8(32), codes))
-    nulls = text == b"" if blanks_as_nulls else np.zeros(len(rows), bool)
-    if column.null_text is not None:
-        nulls |= text == column.null_text.encode("latin-1", "replace")
-    values, unreadable = _numbers(np.where(nulls, b"0", text), form)
+    values, others = aligned_numbers(codes, form)
+    nulls, unreadable = np.zeros((2, len(rows)), bool)
+    if column.null_text is not None:  # it may be a number, and is told by its spelling
+        marker = column.null_text.encode("latin-1", "replace")
+        others |= values == _numbers(np.array([marker]), form)[0]
+    if len(at := np.flatnonzero(others)):
+        text = _trimmed(np.where((rest := codes[at]) == 0, np.uint8(32), rest))
+        absent = text == b"" if blanks_as_nulls else np.zeros(len(at), bool)
+        if column.null_text is not None:
+            absent |= text == marker
+        nulls[at] = absent
+        values[at], unreadable[at] = _numbers(np.where(absent, b"0", text), form)
     if column.scaling is not None and not raw:
         scaling = column.scaling
         if values.dtype.kind == "f":

@@ -158,13 +158,23 @@ class Batch(LazyDict):
     __slots__ = ("_decoded", "_decoding", "_rows")
 
     def __init__(self, rows: Rows, decoding: Decoding | None = None) -> None:
-        super().__init__()
         self._rows = rows
+        self._begin(decoding)
+
+    def _begin(self, decoding: Decoding | None) -> None:
+        super().__init__()
         self._decoding = decoding or Decoding()
         self._decoded: dict[int, Any] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    @property
+    def _schema(self) -> Schema:
+        return self._rows.schema
+
+    def _rows_at(self, index: Array | slice) -> Rows:
+        return self._rows.take(index).compacted()
 
     @property
     def start(self) -> int:
@@ -174,14 +184,14 @@ class Batch(LazyDict):
     @property
     def names(self) -> list[str]:
         """The name of each column; empty where it has none."""
-        return self._rows.schema.names
+        return self._schema.names
 
     def keys(self) -> list[str]:  # type: ignore[override]
         """The names; but a column whose name an earlier one has goes by `#` and its number."""
         names = self.names
         if len(set(names)) == len(names):
             return names
-        keys = column_keys(self._rows.schema)
+        keys = column_keys(self._schema)
         if "" in names:
             keys[names.index("")] = ""
         return keys
@@ -192,15 +202,15 @@ class Batch(LazyDict):
     def __contains__(self, name: object) -> bool:
         if not isinstance(name, str):
             return False
-        return self._rows.schema.find(name) is not None or name in self.keys()
+        return self._schema.find(name) is not None or name in self.keys()
 
     def __getitem__(self, key: str | slice | Array | Sequence[int]) -> Any:
         if isinstance(key, str):
             if key.startswith("#") and key in (keys := self.keys()):
                 return self.column(keys.index(key))
-            return self.column(self._rows.schema[key].number - 1)
+            return self.column(self._schema[key].number - 1)
         index = key if isinstance(key, slice) else self._positions(key)
-        rows = self._rows.take(index).compacted()
+        rows = self._rows_at(index)
         if isinstance(key, slice):
             rows = replace(rows, start=self.start + max(0, key.indices(len(self))[0]))
         part = Batch(rows, self._decoding)
@@ -237,7 +247,7 @@ class Batch(LazyDict):
 
     def column(self, position: int) -> Any:
         """The column at this position from 0: an ndarray, or a Ragged if its length varies."""
-        column = self._rows.schema.columns[position]
+        column = self._schema.columns[position]
         if column.number not in self._decoded:
             self._keep(column, self._decode(column.require()))
         return self._decoded[column.number]

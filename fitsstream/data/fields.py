@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,9 +12,38 @@ from fitsstream.data.ragged import Ragged, gather, offsets_of
 from fitsstream.data.scaling import Array, with_nulls
 from fitsstream.data.schema import Column
 
+_CACHED = 1 << 18  # bytes to work on at a time, so that what is made of them stays in the cache
+
 
 def field_bytes(rows: Array, column: Column) -> Array:
     return rows[:, column.offset : column.offset + column.width]
+
+
+def contiguous(codes: Array) -> Array:
+    """A copy of bytes, in C order. As single items, narrow fields move several times faster."""
+    if not codes.size or codes.strides[-1] != 1:
+        return np.array(codes, order="C")
+    return codes.view(f"V{codes.shape[-1]}").copy(order="C").view(np.uint8)
+
+
+def _is_only_at_ends(marked: Array) -> bool:
+    """Whether in each cell all that follows a marked byte is marked too."""
+    flat, width = marked.reshape(-1), marked.shape[-1]
+    falls = flat[:-1] > flat[1:]
+    falls[width - 1 :: width] = False
+    return not falls.any()
+
+
+def text_bytes(characters: Array) -> Array:
+    """A copy with NULs for all that is not text: what follows a NUL, and trailing blanks."""
+    codes = contiguous(characters)
+    if _is_only_at_ends(padding := (codes & ~np.uint8(32)) == 0):
+        codes *= (~padding).view(np.uint8)
+        return codes
+    if not _is_only_at_ends(nuls := codes == 0):
+        codes[np.logical_or.accumulate(nuls, axis=-1)] = 0
+    form = f"S{codes.shape[-1]}"
+    return np.strings.rstrip(codes.view(form), b" ").astype(form, copy=False).view(np.uint8)
 
 
 def decode_text(characters: Array) -> Array:
@@ -21,17 +51,16 @@ def decode_text(characters: Array) -> Array:
     shape, width = characters.shape[:-1], characters.shape[-1]
     if not width:
         return np.zeros(shape, "U1")
-    codes = np.array(characters, order="C")
-    if not codes.all():
-        codes[np.logical_or.accumulate(codes == 0, axis=-1)] = 0
-    strings = np.strings.rstrip(codes.view(f"S{width}")[..., 0], b" ").astype(f"S{width}")
-    if codes.max(initial=0) >= 128:
-        try:
-            return np.strings.decode(strings, "utf-8").astype(f"U{width}")
-        except UnicodeDecodeError:
-            pass
     # Latin-1 is the first 256 code points, so widening the bytes decodes them.
-    widened = strings[..., None].view(np.uint8).astype(np.uint32)
+    widened, highest = np.empty(characters.shape, np.uint32), 0
+    step = max(1, _CACHED // max(1, math.prod(characters.shape[1:]))) if shape else width
+    for at in range(0, len(characters), step):
+        widened[at : at + step] = codes = text_bytes(characters[at : at + step])
+        highest = max(highest, codes.max(initial=0))
+    if highest >= 128:
+        with suppress(UnicodeDecodeError):
+            strings = widened.astype(np.uint8).view(f"S{width}")[..., 0]
+            return np.strings.decode(strings, "utf-8").astype(f"U{width}")
     return widened.view(f"U{width}")[..., 0]
 
 

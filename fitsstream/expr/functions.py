@@ -14,21 +14,27 @@ from fitsstream.expr.values import Value, aligned, either, elementwise, made
 
 
 def _real(function: Callable[..., Any]) -> Callable[..., Value]:
-    return elementwise(lambda *arrays: function(*(each.astype(np.float64) for each in arrays)))
+    return elementwise(lambda *given: function(*(np.asarray(each, np.float64) for each in given)))
 
 
 def _logarithm(function: Callable[[Array], Array]) -> Callable[..., Value]:
     return _real(lambda x: np.where(x > 0, function(x), np.nan))
 
 
+def _sine_and_cosine(degrees: Array) -> tuple[Any, Any]:
+    """From one tangent, of half the angle, which takes a fraction of the time of the two."""
+    tangent = np.tan(degrees * (np.pi / 360))
+    twice_cosine_squared = 2 / (1 + tangent * tangent)
+    return tangent * twice_cosine_squared, twice_cosine_squared - 1
+
+
 def _angsep(*degrees: Array) -> Any:
     """Vincenty's form, which is accurate both near 0 and near 180 degrees."""
-    ra1, dec1, ra2, dec2 = map(np.radians, degrees)
-    along = np.cos(dec2) * np.cos(ra2 - ra1)
-    north = np.cos(dec1) * np.sin(dec2) - np.sin(dec1) * along
-    east = np.cos(dec2) * np.sin(ra2 - ra1)
-    ahead = np.sin(dec1) * np.sin(dec2) + np.cos(dec1) * along
-    return np.degrees(np.arctan2(np.hypot(east, north), ahead))
+    ra1, dec1, ra2, dec2 = degrees
+    (sin1, cos1), (sin2, cos2), (sin, cos) = map(_sine_and_cosine, (dec1, dec2, ra2 - ra1))
+    along, east = cos2 * cos, cos2 * sin
+    north, ahead = cos1 * sin2 - sin1 * along, sin1 * sin2 + cos1 * along
+    return np.arctan2(np.sqrt(east * east + north * north), ahead) * (180 / np.pi)
 
 
 def _rotated(inside: Callable[[Array, Array, Array, Array], Any]) -> Callable[..., Value]:

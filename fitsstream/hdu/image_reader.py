@@ -9,8 +9,9 @@ import numpy as np
 
 from fitsstream.core.errors import StageError
 from fitsstream.core.layout import Kind
+from fitsstream.data.growing import Growing
 from fitsstream.data.images import Slab, array_shape, image_scaling
-from fitsstream.data.scaling import Array, Scaling, concatenate
+from fitsstream.data.scaling import Array, Scaling, split_nulls
 from fitsstream.hdu.input import HDUInput
 from fitsstream.transports.base import CHUNK
 
@@ -39,8 +40,17 @@ async def read_image(hdu: HDUInput, raw: bool = False) -> Array | None:
         if len(data := b"".join(pieces)) != size:
             raise StageError(f"the header promises {size} data bytes, but {len(data)} came")
         return scaling.physical(np.ndarray(shape, scaling.stored, data))
-    slabs = [slab.data.reshape(-1) async for slab in hdu.own(read_slabs(hdu, raw))]
-    return concatenate(slabs).reshape(shape) if slabs else None
+    values, nulls = (
+        Growing(each, (), math.prod(shape)) for each in (scaling.dtype, np.dtype(bool))
+    )
+    async for slab in hdu.own(read_slabs(hdu, raw)):
+        plain, missing = split_nulls(slab.data.reshape(-1))
+        values.extend(plain)
+        if missing is not None:
+            nulls.extend(missing)
+    if not len(whole := values.filled):
+        return None
+    return (np.ma.MaskedArray(whole, nulls.filled) if len(nulls.filled) else whole).reshape(shape)
 
 
 async def read_slabs(hdu: HDUInput, raw: bool = False) -> AsyncGenerator[Slab, None]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from fitsstream.core.errors import FormatError
 from fitsstream.core.events import HeapEvent
-from fitsstream.data.batch import Rows
+from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.fields import array_sizes
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import Schema, row_count
@@ -25,6 +25,7 @@ from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import CHUNK
 
 _BATCH_BYTES = 2 * CHUNK  # of heap arrays in one batch, unless a single row has more
+_WORTH_SPLITTING = 4 * CHUNK
 _FEWEST_ROWS = 1024  # a batch is not cut shorter than this for being scattered
 _EMPTY_ROWS = CHUNK // 8  # in one batch: a stage may give each a number
 _EMPTY_CELL = 1024  # dear, since no bytes vouch for such cells and each is decoded to something
@@ -95,6 +96,26 @@ async def read_rows(
                 waiting.receive(event.data, floor)
         yield rows.fetched(waiting.read, rows.start)
         pending = next(batches, None)
+
+
+async def read_table(hdu: HDUInput, decoding: Decoding) -> Batch:
+    """All the rows. Those of a large table are split into their columns as they come."""
+    schema, parts, splitter = Schema.of(hdu.header, hdu.layout), [], None
+    may_split, size = decoding.lineage is None, 0
+    async for rows in hdu.own(read_rows(hdu, schema)):
+        parts.append(rows)
+        if may_split and (size := size + rows.data.nbytes) > _WORTH_SPLITTING:
+            from fitsstream.data.whole_table import Splitter, can_be_split
+
+            may_split = False
+            splitter = Splitter(schema, row_count(hdu.layout)) if can_be_split(schema) else None
+        while splitter and parts:
+            splitter.add(parts.pop(0))
+    if splitter:
+        return splitter.batch(decoding)
+    return Batch(
+        Rows.joined([each for each in parts if len(each)] or [Rows.empty(schema)]), decoding
+    )
 
 
 def _overrun(hdu: HDUInput) -> int:

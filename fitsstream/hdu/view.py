@@ -9,11 +9,11 @@ from fitsstream.core.conversions import convert
 from fitsstream.core.errors import FitsWarning, UsageError
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind, Layout
-from fitsstream.data.batch import Batch, Decoding, Lineage, Rows
+from fitsstream.data.batch import Batch, Decoding, Lineage
 from fitsstream.data.schema import TABULAR, Schema
 from fitsstream.hdu.image_reader import read_image, read_slabs
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.table_reader import read_rows, read_table
 from fitsstream.hdu.walk import Walk, unpacked
 from fitsstream.keywords.selector import hdu_name
 from fitsstream.runtime.driving import Call
@@ -114,14 +114,12 @@ class AsyncHDU(_Described):
 
     async def read(self, *, raw: bool = False, blanks_as_nulls: bool = False) -> Any:
         """All the data, in memory: an ndarray (None if there is none), or one `Batch`."""
+        self._begin()
         hdu = self._input
         if self.kind in TABULAR:
-            batches = self.batches(raw=raw, blanks_as_nulls=blanks_as_nulls)
-            parts = [batch._rows async for batch in batches] or [Rows.empty(Schema.of(hdu.header))]
-            return Batch(
-                Rows.joined(parts), Decoding(raw, blanks_as_nulls, hdu.warn, self._lineage)
-            )
-        self._begin()
+            decoding = Decoding(raw, blanks_as_nulls, hdu.warn, self._lineage)
+            with hdu.located():
+                return await read_table(hdu, decoding)
         with hdu.located():
             return await read_image(hdu, raw)
 
