@@ -58,13 +58,12 @@ def test_a_large_table_has_astropys_values_in_every_use(table):
     assert whole(fs.read(table), raw=True)[1]["U"].dtype == np.int16
 
 
-def test_it_is_written_back_as_it_was_or_as_it_was_changed(table):
+def test_it_is_written_as_it_was_changed(table):
     header, batch = whole(fs.read(table))
-    fs.build(fs.Table(batch, header=header)).run(out := bytearray())
-    assert_holds(batch, out)
     batch["T"][:] = 1
-    fs.build(fs.Table(batch, header=header)).run(out := bytearray())
-    assert (fits.getdata(io.BytesIO(out))["T"] == 1).all()
+    fs.build(fs.Table(batch[::2], header=header)).run(out := bytearray())
+    written, original = (fits.getdata(io.BytesIO(each)) for each in (out, table))
+    assert (written["T"] == 1).all() and np.array_equal(written["V"], original["V"][::2])
 
 
 def test_a_table_of_unknown_length(table):
