@@ -95,6 +95,26 @@ class ChainCommand(click.Command):
         super().format_epilog(ctx, formatter)
 
 
+class ThenCommand(ChainCommand):
+    """For a command with any number of arguments, whose stages therefore follow `--then`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        chain = ctx.meta["chain"] = _Chain(ctx, _option_widths(self, ctx))
+        words = [part for w in args for part in (w.split("=", 1) if w[:7] == "--then=" else [w])]
+        at = words.index("--then") if "--then" in words else len(words)
+        chain.load_plugins(words)
+        chain.read(words[at + 1 :])
+        rest = click.Command.parse_args(self, ctx, [*chain.options, *words[:at]])
+        if at < len(words) and not chain.stages._steps:
+            raise click.UsageError("--then needs at least one stage.", ctx)
+        ctx.params["then"] = chain.stages if at < len(words) else None
+        return rest
+
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        *own, stages = super().collect_usage_pieces(ctx)
+        return [*own, f"[--then {stages[1:]}"]
+
+
 class _Chain:
     """Sorts words into the outer command's `arguments` and `options`, and its `stages`."""
 

@@ -6,40 +6,55 @@ from typing import Any
 
 import click
 
-from fitsstream.cli.options import file_gap_option
+from fitsstream.cli.chain import ThenCommand
+from fitsstream.cli.options import SECONDS, Reading, checking_options, file_gap_option
 from fitsstream.cli.transfers import (
     given,
     notices,
+    parallel_option,
     print_receipt,
-    size_option,
+    rate_option,
     tallied,
     token_option,
 )
 
 
-@click.command()
+@click.command(cls=ThenCommand)
 @click.argument("sources", metavar="SRC...", nargs=-1, required=True)
 @click.argument("url")
-@click.option("--parallel", type=click.IntRange(1), metavar="N", help="Files at once (4).")
-@size_option("--rate", "Bytes a second for all files together, as in 10M.")
+@click.option("--then", is_flag=True, help="Put each file through the stages that follow, first.")
+@click.option("--remove-sent", is_flag=True, help="Remove a file once the receiver has stored it.")
+@click.option("--watch", is_flag=True, help="Go on, with each new file once it is finished.")
+@click.option("--idle", type=SECONDS, metavar="SECONDS", help="End a watch when so long idle.")
+@click.option(
+    "--poll",
+    type=SECONDS,
+    metavar="SECONDS",
+    help="Watch a network mount: a file is finished when it has not changed for so long.",
+)
+@parallel_option
+@rate_option
 @token_option
 @file_gap_option
-@click.option("-q", "--quiet", is_flag=True, help="Show no progress and no retries.")
-def send(sources: tuple[str, ...], url: str, quiet: bool, **options: Any) -> None:
-    """Send files, or a stream, to a receiver.
+@checking_options
+def send(sources: tuple[str, ...], url: str, reading: Reading, **options: Any) -> None:
+    """Send files, folders or a stream to a receiver.
 
-    Over HTTP a transfer resumes after a break, or when the command is run again, and each receipt
-    is printed as a line of JSON. The status is 0 only if every receipt has the right SHA-256.
+    The files of a folder keep their paths from there, and those that the receiver has are passed
+    over. Over HTTP a transfer resumes after a break, or when the command is run again, and each
+    receipt is printed as a line of JSON. The status is 0 only if the receiver has every file, with
+    the right SHA-256.
 
     \b
     Example:
-      fitsstream send --rate 20M night/*.fits https://archive.example.org:8443/night/
+      fitsstream send --rate 20M night https://archive.example.org/night/ --then compress
     """
     import anyio
 
-    from fitsstream.service.sender.dispatch import Options
+    from fitsstream.service.sender.options import Options
     from fitsstream.service.sender.sending import run
 
+    options |= {"strict": reading.strict, "limits": reading.limits, "on_warning": reading.warn}
     chosen = Options(to=url, on_receipt=print_receipt, **given(options))
-    with notices(quiet), tallied("sending", "sent", quiet) as tally:
+    with notices(reading.quiet), tallied("sending", "sent", reading.quiet) as tally:
         anyio.run(run, sources, chosen, tally)

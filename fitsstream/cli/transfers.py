@@ -1,4 +1,4 @@
-"""What `send` and `receive` share: the token, sizes, receipts on standard output, and notices."""
+"""What `send`, `fetch` and `receive` share: the token, sizes, receipts, progress and notices."""
 
 from __future__ import annotations
 
@@ -40,6 +40,12 @@ token_option = click.option(
 
 def size_option(flag: str, about: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     return click.option(flag, metavar="SIZE", type=parse_size, help=about)
+
+
+parallel_option = click.option(
+    "--parallel", type=click.IntRange(1), metavar="N", help="Files at once (4)."
+)
+rate_option = size_option("--rate", "Bytes a second for all files together, as in 10M.")
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:

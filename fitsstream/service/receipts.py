@@ -22,6 +22,10 @@ ACCEPTED = ("stored", "duplicate", "consumed")
 REFUSED = ("quarantined", "discarded")
 RECEIPT_HEADER = "Fitsstream-Receipt"
 """Carries the receipt in those replies of tus that may have no body."""
+KEEP_CUT = "Fitsstream-Keep-Cut"
+"""Asks that what arrives of a PATCH be kept if it is cut, though its checksum cannot be checked."""
+PART_ASKED, PART_DIGEST = "Fitsstream-Part", "Fitsstream-Part-SHA256"
+"""A HEAD of a file with the first, as START-STOP, is answered with the second, in hex."""
 
 
 def _now() -> str:

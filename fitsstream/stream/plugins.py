@@ -60,6 +60,11 @@ def _run(file: _File) -> ModuleType:
     return sys.modules[file.module]
 
 
+def text_of(module: ModuleType) -> str | None:
+    """As it was loaded, if it is a plug-in file."""
+    return _files[module.__name__].text if module.__name__ in _files else None
+
+
 @contextmanager
 def loading(plugin: str) -> Iterator[None]:
     """Any failure of a plug-in's code is one error, and what it prints stays out of the data."""

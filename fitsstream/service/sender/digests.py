@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 
 from fitsstream.core.errors import FitsError, os_errors
-from fitsstream.live.folders.arrivals import without_waiting
+from fitsstream.live.folders.arrivals import stamp_of, without_waiting
 from fitsstream.live.folders.writers import has_writer
 from fitsstream.runtime.looped import offload
 from fitsstream.service.sender.outgoing import Changed, OutgoingFile
@@ -17,6 +17,8 @@ from fitsstream.transports.base import CHUNK
 
 async def take_digests(group: Sequence[Planned]) -> dict[Planned, FitsError]:
     """Set `sha256` and `status` of each file. Gives the failures."""
+    for file in group:
+        file.sha256 = ""
     failures = await offload(_of_small, [each for each in group if each.size <= CHUNK])
     for file in group:
         if not file.sha256 and file not in failures:
@@ -60,6 +62,8 @@ def _opened(file: Planned) -> int:
         fd = without_waiting(file.path, os.O_RDONLY)
         try:
             file.status = os.fstat(fd)
+            if file.stamp not in (None, stamp_of(file.status)):
+                raise Changed("the file has changed since it was found", source=file.path)
             # Its first HDUs would look whole, and would have its name for ever.
             if file.is_found and has_writer(fd, file.status.st_dev):
                 raise Changed("not sent, as it is still open for writing", source=file.path)

@@ -15,6 +15,7 @@ _PAGE = 10_000  # files, which is the most that a receiver gives
 _PAGE_BYTES = 32 << 20
 _FRUITLESS = 1000  # pages in a row that bring nothing
 _FEW_FOLDERS = 4
+_PATIENCE = 1000  # thousands of files to look through, and one more for each that is sought
 
 
 class NoListing(TransportError):
@@ -79,9 +80,11 @@ async def holdings(
     found: dict[str, Entry] = {}
     for folder in _covering(names):
         pages = Pages(remote, folder)
+        patience = _PATIENCE + len(names)
         try:
-            while pages.has_more and (is_wanted or len(found) < len(names)):
-                for entry in await pages.next():
+            while pages.has_more and patience > 0 and (is_wanted or len(found) < len(names)):
+                patience -= 1 + len(entries := await pages.next()) // 1000
+                for entry in entries:
                     if (is_wanted or names.__contains__)(name := folder + entry.name):
                         found[name] = entry
         except NoListing:

@@ -28,11 +28,9 @@ class Mirror:
         self._held = await holdings(self._remote, {each.name for each in files})
 
     async def send(self, group: Sequence[Planned], finish: Finish) -> None:
-        failures, wanted = await take_digests(group), []
-        for file in group:
-            if file in failures:
-                finish(file, Outcome("failed", error=failures[file]))
-            elif (entry := self._held.get(file.name)) is None:
+        wanted = []
+        for file in await digested(group, finish):
+            if (entry := self._held.get(file.name)) is None:
                 wanted.append(file)
             elif entry.is_from(file.sha256):
                 finish(file, Outcome("there", (self._receipt(entry, file, file.sha256),)))
@@ -49,6 +47,19 @@ class Mirror:
 
     def _receipt(self, entry: Entry, file: Planned, sha256: str) -> Receipt:
         return entry.receipt(self._remote.folder + file.name, file.size, sha256)
+
+
+async def digested(group: Sequence[Planned], finish: Finish) -> list[Planned]:
+    """Those files that can be read, and that this run has not sent already."""
+    failures, left = await take_digests(group), []
+    for file in group:
+        if file in failures:
+            finish(file, Outcome("failed", error=failures[file]))
+        elif file.sha256 == file.known:
+            finish(file, Outcome("there"))
+        else:
+            left.append(file)
+    return left
 
 
 def differs(file: Planned) -> Conflict:

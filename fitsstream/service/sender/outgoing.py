@@ -156,12 +156,14 @@ class OutgoingStream(Outgoing):
         self.name = source.name
         self._source = source
         self._held = bytearray()
+        self.opening = b""
         self._changed = LoopSignal()
 
     async def fill(self) -> None:
         digest = hashlib.sha256()
         while chunk := await self._source.read():
             digest.update(chunk)
+            self.opening += chunk[: 6 - len(self.opening)]
             self._held += chunk
             self._changed.wake()
             while len(self._held) >= _STREAM_REQUEST:

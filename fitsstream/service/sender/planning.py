@@ -14,7 +14,7 @@ from fitsstream.pipeline.file_lists import UNFINISHED, Found, NoFiles, expanded,
 from fitsstream.service.receipts import Receipt, log
 from fitsstream.transports import endpoints
 from fitsstream.transports.net.urls import parse_address
-from fitsstream.transports.packing import strip_packing
+from fitsstream.transports.packing import packing_for, strip_packing
 
 
 @dataclass(slots=True, eq=False)
@@ -31,6 +31,10 @@ class Planned:
     sha256: str = ""
     label: str = ""
     """What messages call it, if not by its path."""
+    stamp: str | None = None
+    """That with which a watch found it finished."""
+    known: str | None = None
+    """The digest of what a watch has sent under this name."""
 
     @property
     def size(self) -> int:
@@ -110,6 +114,13 @@ def _own_name(source: object) -> str:
         return parse_address(str(source)).path.rpartition("/")[2]
     path = _path_of(source) or ""
     return within or (os.path.basename(path) if os.path.isfile(path) else "")
+
+
+def mind_packing(name: str, opening: bytes) -> None:
+    """Warn if a name that the user chose promises what the first bytes do not keep."""
+    if packing_for(name) and opening.startswith(b"SIMPLE"):
+        message = "%s: the bytes are sent unpacked, whatever this name says; `pipe` would pack them"
+        log.warning(message, name)
 
 
 def leave_out(path: str, reason: str = "it is not FITS") -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import TypeVar
 from urllib.parse import quote, unquote
 
@@ -59,6 +60,12 @@ class Remote:
         except TransportError:
             return True
         return reply.status in (401, 407, 502, 503, 504)
+
+    async def require_welcome(self) -> None:
+        """Raise a refusal of this client. A receiver that is down has not refused."""
+        with suppress(Break):
+            if (reply := await self.client.ask("OPTIONS", self.url(), {})).status in (401, 407):
+                raise reply.failure()
 
     async def find_upload(self, location: str) -> tuple[str, Reply]:
         """The URL that a Location stands for, and the answer to a HEAD of it.

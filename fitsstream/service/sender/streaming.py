@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -17,8 +17,9 @@ from fitsstream.pipeline.splitting import Splitter
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.looped import open_runtime
 from fitsstream.service.receipts import Receipt, log
-from fitsstream.service.sender.filtered import filtered
+from fitsstream.service.sender.filtered import Chain, filtered, told_in_one_line
 from fitsstream.service.sender.outgoing import OutgoingStream, Pace, Paced
+from fitsstream.service.sender.planning import mind_packing
 from fitsstream.transports import endpoints
 from fitsstream.transports.base import ByteSource
 from fitsstream.transports.lulls import with_lulls
@@ -33,6 +34,7 @@ class Carrier:
     to: str
     remote: Remote | None
     pace: Pace
+    chain: Chain
     file_gap: float | None
     on_receipt: Callable[[Receipt], object]
     on_refusal: Callable[[FitsError], object]
@@ -41,11 +43,15 @@ class Carrier:
     async def send(self, source: object, name: str) -> Receipt | None:
         """Gives the last receipt."""
         require_present(source)
+        is_staged = bool(self.chain.stages._steps)
         if self.remote is None:
-            async with self._opened(source, unpack=True) as (stream, _):
-                await read(Paced(stream, self.pace), check_cards=False).write(self.to)
+            async with self._opened(source, unpack=True, is_staged=False) as (stream, _):
+                paced = Paced(stream, self.pace)
+                plain = read(paced, check_cards=False)
+                with told_in_one_line():
+                    await (self.chain.on(paced) if is_staged else plain).write(self.to)
             return None
-        async with self._opened(source, unpack=not name) as (stream, runtime):
+        async with self._opened(source, unpack=not name, is_staged=is_staged) as (stream, runtime):
             if name:
                 return await self._upload_stream(stream, name)
             if self.file_gap is None:
@@ -55,12 +61,18 @@ class Carrier:
 
     @asynccontextmanager
     async def _opened(
-        self, source: object, unpack: bool
+        self, source: object, unpack: bool, is_staged: bool
     ) -> AsyncIterator[tuple[ByteSource, Runtime]]:
-        opening = filtered if is_extended_name(source) else endpoints.open_source
+        def opening(runtime: Runtime) -> AbstractAsyncContextManager[ByteSource]:
+            if is_staged:
+                return filtered(self.chain.on(source, self.file_gap), source)
+            if is_extended_name(source):
+                return filtered(read(source, on_warning=self.chain.on_warning), source)
+            return endpoints.open_source(source, runtime)
+
         async with (
             open_runtime() as runtime,
-            opening(source, runtime) as stored,
+            opening(runtime) as stored,
             unpacked(stored, runtime) if unpack else nullcontext(stored) as stream,
         ):
             yield stream, runtime
@@ -87,5 +99,7 @@ class Carrier:
         async with open_runtime() as runtime:
             runtime.spawn((outgoing := OutgoingStream(stream)).fill)
             receipt = await Transfer(self.remote, outgoing, name, self.pace).run()
+        if name and receipt.stored_sha256 == receipt.sha256:
+            mind_packing(name, outgoing.opening)
         self.on_receipt(receipt)
         return receipt

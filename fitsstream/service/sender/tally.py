@@ -35,6 +35,11 @@ class Tally:
         self.expect(0, -unmoved)
         self.on_change(self)
 
+    def take_back(self) -> None:
+        """A file that has failed will be counted anew."""
+        self.files -= 1
+        self.ends["failed"] -= 1
+
     @property
     def shown_total(self) -> int | None:
         return self.total and max(self.total, self.bytes)

@@ -11,7 +11,7 @@ import os
 import re
 
 from fitsstream.core.errors import FitsError, FormatError, LimitError, TransportError, UsageError
-from fitsstream.service.receipts import RECEIPT_HEADER, Receipt, log, receipt_from
+from fitsstream.service.receipts import KEEP_CUT, RECEIPT_HEADER, Receipt, log, receipt_from
 from fitsstream.service.sender.outgoing import Outgoing, Pace
 from fitsstream.service.sender.remote import TUS, Remote
 from fitsstream.transports.base import CHUNK, Bytes
@@ -36,7 +36,7 @@ class Transfer:
         self._key = outgoing.sha256 or os.urandom(16).hex()
         self._url: str | None = None
         self._offset = 0
-        self._has_said_all = False
+        self._has_said_all = self._is_in_parts = False
         self._most = _UNBOUNDED  # bytes in a request, for as long as larger ones come to harm
 
     async def run(self) -> Receipt:
@@ -131,6 +131,10 @@ class Transfer:
         if self._has_said_all and outgoing.sha256 is not None:
             digest = base64.b64encode(bytes.fromhex(outgoing.sha256)).decode()
             headers |= {"Upload-Length": str(stop), "Repr-Digest": f"sha-256=:{digest}:"}
+        # One request that holds a whole file has the file's own digest.
+        if stop > self._offset and (self._offset or not self._has_said_all or self._is_in_parts):
+            self._is_in_parts = True
+            headers |= await self._checksum(stop)
 
         async def pull() -> Bytes:
             if self._offset == stop:
@@ -142,6 +146,14 @@ class Transfer:
             return chunk
 
         return await self._client.ask("PATCH", url, headers, Body(pull))
+
+    async def _checksum(self, stop: int) -> dict[str, str]:
+        offers = await self._remote.offers()
+        if "sha256" not in re.split("[, ]+", offers.get("tus-checksum-algorithm", "")):
+            return {}
+        digest = await self._outgoing.digest_between(self._offset, stop)
+        # A cut is far likelier than damage, and the digest of the whole guards what it leaves.
+        return {"Upload-Checksum": f"sha256 {base64.b64encode(digest).decode()}", KEEP_CUT: "1"}
 
     async def _judged(self, receipt: Receipt, reply: Reply) -> Receipt:
         """The receipt, if it accepts these very bytes under this name."""
