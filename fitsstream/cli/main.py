@@ -32,6 +32,7 @@ COMMANDS = (
     "preview",
     "tape",
     "send",
+    "fetch",
     "receive",
     "batch",
 )

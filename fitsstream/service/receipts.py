@@ -26,6 +26,7 @@ KEEP_CUT = "Fitsstream-Keep-Cut"
 """Asks that what arrives of a PATCH be kept if it is cut, though its checksum cannot be checked."""
 PART_ASKED, PART_DIGEST = "Fitsstream-Part", "Fitsstream-Part-SHA256"
 """A HEAD of a file with the first, as START-STOP, is answered with the second, in hex."""
+LARGEST_PART = 32 << 20
 
 
 def _now() -> str:

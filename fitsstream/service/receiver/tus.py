@@ -10,7 +10,7 @@ from contextlib import suppress
 from starlette.requests import Request
 from starlette.responses import Response
 
-from fitsstream.service.receipts import RECEIPT_HEADER, Refusal
+from fitsstream.service.receipts import KEEP_CUT, RECEIPT_HEADER, Refusal
 from fitsstream.service.receiver.exchange import body_of, count_in, digest_in, json_reply, peer_of
 from fitsstream.service.receiver.site import Site, stopping
 from fitsstream.service.receiver.uploads import Checksum, Record, Upload, Uploads
@@ -83,7 +83,7 @@ def _checksum_in(request: Request) -> Checksum | None:
     running = hashlib.new(algorithm)
     with suppress(ValueError):
         if len(wanted := base64.b64decode(encoded, validate=True)) == running.digest_size:
-            return Checksum(running, wanted)
+            return Checksum(running, wanted, KEEP_CUT in request.headers)
     raise Refusal(400, f"Upload-Checksum is {value!r}, expected a {algorithm} digest in base64")
 
 

@@ -53,6 +53,8 @@ class Checksum(NamedTuple):
 
     running: Any
     wanted: bytes
+    keeps_cut: bool
+    """Whether the sender wants what arrives to count if the body is cut."""
 
 
 def _load(path: Path) -> Record | None:
@@ -151,7 +153,7 @@ class Upload:
         if checksum is None:
             yield
             return
-        self._trial, passed = (self.offset, checksum), False
+        self._trial, passed = (self.offset, checksum), checksum.keeps_cut
         try:
             await offload(self._begin_trial)
             yield

@@ -21,12 +21,13 @@ from fitsstream.core.header import RECORD
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
 from fitsstream.runtime.looped import offload
-from fitsstream.service.receipts import Refusal, http_status, log, reason_for
+from fitsstream.service.receipts import PART_ASKED, Refusal, http_status, log, reason_for
 from fitsstream.service.receiver import tus
 from fitsstream.service.receiver.exchange import body_of, count_in, digest_in, json_reply, peer_of
 from fitsstream.service.receiver.folder import Folder
 from fitsstream.service.receiver.intake import Intake, recording
 from fitsstream.service.receiver.listing import Listing
+from fitsstream.service.receiver.part_digests import part_digest
 from fitsstream.service.receiver.site import Site, stopping
 from fitsstream.service.receiver.uploads import Uploads
 
@@ -94,6 +95,8 @@ class Application:
             return await self._put(request, path[1:] or None)
         if reading and path.endswith("/"):
             return await self._listing.reply(request)
+        if method == "HEAD" and (asked := request.headers.get(PART_ASKED)):
+            return await offload(part_digest, site.folder.path_of(path[1:]), asked)
         if reading:
             return await offload(_download, site.folder, path[1:], site.share())
         raise Refusal(405, f"{method} is not supported here", Allow="GET, HEAD, PUT, POST, OPTIONS")

@@ -83,7 +83,7 @@ class Dispatch:
         self._carrier = Carrier(
             options.to, remote, pace, chain, options.file_gap, self._announce, self.refusals.append
         )
-        self._mirror = remote and _mirror_for(remote, pace, chain, stack)
+        self._mirror = None if remote is None else _mirror_for(remote, pace, chain, stack)
         self._is_staged = bool(chain.stages._steps)
         self._remover: Remover | None = None
         if remote is not None and options.remove_sent:

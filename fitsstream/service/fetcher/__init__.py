@@ -1,0 +1,1 @@
+"""Pulling a receiver's tree into a folder."""
