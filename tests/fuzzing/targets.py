@@ -1,5 +1,7 @@
 """The targets. Each turns a random generator into a Case: an input, and what to do with it."""
 
+import json
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +13,8 @@ from fitsstream.data.display import cell_texts, json_cells
 from fitsstream.interop import read_aips
 from fitsstream.interop.cfitsio.names import translate
 from fitsstream.live.indi_xml import FrameEnd, Scanner
+from fitsstream.service.fetcher.landing import Landing
+from fitsstream.service.sender.entries import parse_page
 from fitsstream.tape import read_tape
 from tests.fuzzing import mutations as mutate
 from tests.fuzzing import packets, seeds
@@ -351,7 +355,30 @@ def avro(rng):
     return Case(packets.unwrap, packets.damaged(rng))
 
 
+def land(data):
+    for entry in parse_page(data).entries:
+        with suppress(fs.FitsError):
+            path = Landing("/top", entry).path
+            assert os.path.normpath(path) == path and path.startswith("/top/"), "it leads out"
+        entry.receipt(entry.name, entry.bytes, entry.stored_sha256).to_json()
+
+
+def listing(rng):
+    odd = [None, True, -1, 1e99, 1 << 70, "", [], {}, "..", "/top", "a/../..", "\0", "\ud800"]
+    file = {"name": "a/b.fits", "bytes": 2880, "modified": "2031-04-05T00:00:00Z", "sha256": None}
+    file["stored_sha256"] = "0" * 64
+    page = {"version": 1, "files": [file], "next": "a/b.fits"}
+    for _ in range(rng.randint(0, 2)):
+        record = rng.choice([page, file, file])
+        record[rng.choice(list(record))] = rng.choice(odd)
+    data = json.dumps(page).encode()
+    if rng.random() < 0.1:
+        data = data.replace(b"2880", rng.choice([b"[" * 100_000, b"9" * 5000, b"NaN"]))
+    return Case(land, mutate.raw(rng, data) if rng.random() < 0.3 else data)
+
+
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
 _ALL += [indi, avro]
+_ALL += [listing]
 TARGETS = {target.__name__: target for target in _ALL}

@@ -120,9 +120,11 @@ def test_no_name_and_no_link_leads_out_of_the_folder(tmp_path, caplog):
     names = ["../outside/a", f"{outside}/a", "x/../../outside/a", "..", "", "a\0", "a\\b", ".ssh/a"]
     names += ["door/a", "door/x/a", "link.fits", "loose.fits", "pipe.fits", "\ud800", "x" * 999]
     files = list(map(entry, [*names, "good.fits"]))
-    with serving(lambda: {"files": files, "next": None}) as url:
-        with pytest.raises(fs.TransportError, match="15 of 16 files not fetched"):
-            fetched(url, out, overwrite=True)
+    with (
+        serving(lambda: {"files": files, "next": None}) as url,
+        pytest.raises(fs.TransportError, match="15 of 16 files not fetched"),
+    ):
+        fetched(url, out, overwrite=True)
     assert tree(outside) == {"kept": b"kept"} and os.listdir(outside) == ["kept"]
     assert sorted(os.listdir(tmp_path)) == ["out", "outside"]
     assert (out / "good.fits").read_bytes() == A and "door is a link" in caplog.text
@@ -148,9 +150,11 @@ def test_a_link_in_place_of_an_unfinished_file_is_not_written_through(link, tmp_
     ("body", "words"), [(B, "listing's SHA-256"), (A + B, "bytes that the")], ids=["other", "more"]
 )
 def test_wrong_bytes_get_no_name(body, words, tmp_path, caplog):
-    with serving(lambda: {"files": [entry("a.fits")], "next": None}, body) as url:
-        with pytest.raises(fs.TransportError, match="not fetched"):
-            fetched(url, tmp_path)
+    with (
+        serving(lambda: {"files": [entry("a.fits")], "next": None}, body) as url,
+        pytest.raises(fs.TransportError, match="not fetched"),
+    ):
+        fetched(url, tmp_path)
     assert words in caplog.text and not (tmp_path / "a.fits").exists()
 
 

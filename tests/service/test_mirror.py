@@ -151,9 +151,12 @@ def test_through_nginx_on_a_sub_path_with_a_body_limit(limit, more, tmp_path):
 
 
 def test_the_receivers_own_limit_is_not_taken_for_a_proxys(tmp_path):
-    with receiving(tmp_path, HTTP, max_size=100_000) as site, Proxy(site.url) as proxy:
-        with pytest.raises(fs.LimitError, match="over the limit"):
-            sent([BIG], to=proxy.url + "/a.fits")
+    with (
+        receiving(tmp_path, HTTP, max_size=100_000) as site,
+        Proxy(site.url) as proxy,
+        pytest.raises(fs.LimitError, match="over the limit"),
+    ):
+        sent([BIG], to=proxy.url + "/a.fits")
     assert proxy.passed <= len(BIG)
 
 
