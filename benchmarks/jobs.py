@@ -1,6 +1,6 @@
 """Every job, by the name that chooses it."""
 
-from benchmarks import alerts, arrays, images, tables, tiles, transfer, verification
+from benchmarks import alerts, arrays, images, sorting, tables, tiles, transfer, verification
 from benchmarks.job import SCRIPTS, Job
 
 JOBS = {
@@ -53,6 +53,7 @@ JOBS = {
     ),
     **verification.JOBS,
     **tables.JOBS,
+    **sorting.JOBS,
     **images.JOBS,
     **arrays.JOBS,
     **alerts.JOBS,

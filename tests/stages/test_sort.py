@@ -2,6 +2,7 @@
 
 import gzip
 import subprocess
+import sys
 
 import fitsio
 import numpy as np
@@ -13,6 +14,7 @@ from fitsstream.stages import columns, sort, where
 from tests.arrays import events, heap_table, objects, saved, table_hdu
 from tests.backends import on_every_backend, output_on
 from tests.support import (
+    ROOT,
     assert_valid,
     astropy_open,
     cli,
@@ -186,8 +188,15 @@ def test_the_spool_limit_holds(monkeypatch):
         piped(MIXED, sort("N"), limits=fs.Limits(spool=20_000))
 
 
-def test_more_rows_than_memory_allows(tmp_path):
-    cards = {"TFIELDS": 2, "TTYPE1": "K", "TFORM1": "J", "TTYPE2": "REST", "TFORM2": "284B"}
-    (tmp_path / "head").write_bytes(primary() + extension("BINTABLE", axes=(288, 10**6), **cards))
-    table = f"(cat {tmp_path}/head; head -c 288000000 /dev/zero)"
-    assert peak_memory(f"{table} | fitsstream pipe - - sort -K") < 160
+@pytest.mark.parametrize(
+    ("count", "most"), [(4_000_000, 180), pytest.param(100_000_000, 256, marks=pytest.mark.large)]
+)
+def test_a_table_from_a_pipe_that_memory_cannot_hold(count, most, tmp_path):
+    cards = {"TFIELDS": 3, "TTYPE1": "ID", "TFORM1": "K", "TTYPE2": "ENERGY", "TFORM2": "E"}
+    table = extension("BINTABLE", axes=(52, count), **cards, TTYPE3="REST", TFORM3="5K")
+    (tmp_path / "head").write_bytes(primary() + table)
+    script = f"{sys.executable} {ROOT / 'tests' / 'long_sort.py'}"
+    source = f"(cat {tmp_path}/head; {script} make {count})"
+    peak = peak_memory(f"{source} | fitsstream pipe - - sort -ENERGY | {script} check {count}")
+    print(f"{peak:.0f} MiB")
+    assert peak < most

@@ -1,0 +1,24 @@
+"""Sorting, against the whole table in numpy: python -m benchmarks.sorting IN OUT"""
+
+import sys
+
+from benchmarks.job import SCRIPTS, Job
+
+JOBS = {
+    "sort": Job(
+        "Sort events by ENERGY",
+        "fitsio, `argsort`",
+        ("events.fits",),
+        "fitsstream pipe events.fits ours sort ENERGY",
+        "python -m benchmarks.sorting events.fits peer",
+        f"{SCRIPTS} same_data ours peer",
+        ratio=0.7,
+        memory=256,
+    )
+}
+
+if __name__ == "__main__":
+    import fitsio
+
+    rows = fitsio.read(sys.argv[1])
+    fitsio.write(sys.argv[2], rows.take(rows["ENERGY"].argsort(kind="stable")), extname="EVENTS")
