@@ -110,7 +110,8 @@ class Exposure:
 
         if self._outside:
             warn(
-                "bad-time", f"{self._outside} rows lie outside the good times, and are not counted"
+                "outside-good-times",
+                f"{self._outside} rows lie outside the good times, and are not counted",
             )
         first, *others = (each.good & Intervals.between(start, stop) for each in self._parts)
         if any(not _are_equal(first, each) for each in others):
@@ -131,7 +132,8 @@ class Exposure:
         start = -math.inf if low is not None and start <= low + slack else start
         stop = math.inf if high is not None and stop >= high - slack else stop
         screen = Screen([GoodTimes(Intervals.between(start, stop), self._clock)])
-        return time_cut(self._hdu.header, self._clock, self._chips, screen, self._screen.tables, [])
+        header, own = self._hdu._with_inherited(), self._screen.tables
+        return time_cut(header, self._clock, self._chips, screen, own, [])
 
     def duration(self, step: float) -> float:
         """In the unit of the header's times."""

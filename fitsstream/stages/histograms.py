@@ -99,7 +99,7 @@ async def _histogram(hdu: GivenHDU, given: Range) -> Output:
     units = {column.name: column.unit, "COUNTS": "count"}
     if exposure:
         exposure.settle(*edges)
-        header = made_true(header, exposure.cut(*edges), hdu.warn)
+        header = made_true(header, exposure.cut(*edges), hdu.warn, hdu._kin.primary)
         change = replace(change, duration=exposure.duration(bins.step), is_live=exposure.is_live)
         units |= exposure.units
 

@@ -1,6 +1,9 @@
 """Spectra against numpy, and light curves against exposures worked out by hand."""
 
 import gzip
+import socket
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,7 +13,7 @@ import fitsstream as fs
 from fitsstream.stages import bin, gti, histogram, select, where
 from tests.arrays import events, saved, table_hdu
 from tests.backends import on_every_backend, output_on
-from tests.support import assert_valid, cli, corpus_bytes, headers_of, piped, ragged
+from tests.support import assert_valid, cli, corpus_bytes, headers_of, piped, ragged, tool
 from tests.timed import first_hdu, good, photons, run, values
 
 NAN = np.nan
@@ -89,7 +92,7 @@ def test_a_part_of_the_time_from_a_shell_for_each_file():
     assert (column(one, "COUNTS"), column(one, "EXPOSURE")) == ([1, 1], [2.5, 1.5])
     assert (column(two, "COUNTS"), column(two, "EXPOSURE")) == ([2, 1], [7, 7])
     assert [headers_of(one)[1][key] for key in CARDS] == [10, 40, 8, 4, 4]
-    assert done.stderr.count(b"1 rows lie outside the good times") == 1
+    assert done.stderr.count(b"[outside-good-times]") == 1
 
 
 def test_the_clocks_of_rows_and_good_times_may_differ():
@@ -176,3 +179,23 @@ def test_a_real_curve_adds_up_to_its_header(name):
 def test_refusals(axis, message):
     with pytest.raises(fs.FitsError, match=message):
         piped(saved(events()), histogram(axis))
+
+
+def test_an_inherited_exposure_follows_the_range():
+    data = saved(first_hdu(**CARDS), photons([1], INHERIT=True), good(GOOD))
+    out, _ = run(data, histogram("TIME=0:10:10"))
+    assert [headers_of(out)[1][key] for key in ("TSTOP", "ONTIME", "EXPOSURE")] == [10, 10, 5]
+
+
+def test_a_table_in_tiles_over_a_socket(tmp_path):
+    (tmp_path / "in.fits").write_bytes(data := corpus_bytes("spark-fits/swift_events.fits"))
+    subprocess.run([tool("fpack"), "-table", "in.fits"], cwd=tmp_path, capture_output=True)
+    tiled = (tmp_path / "in.fits.fz").read_bytes()
+    assert headers_of(tiled)[1]["ZTABLE"]
+    near, far = socket.socketpair()
+    with near, far, ThreadPoolExecutor() as pool:
+        far.settimeout(60)
+        pool.submit(lambda: (far.sendall(tiled), far.shutdown(socket.SHUT_WR)))
+        out = piped(near, histogram("TIME", step=50))
+    plain = piped(data, histogram("TIME", step=50))
+    assert column(out, "RATE") == values(plain, 1, "RATE")
