@@ -34,6 +34,8 @@ LINKS = {
     "concat": [""],
     "segment": ["45"],
     "bin": ["--step 8 TIME,GRADE", "TIME=0:40:4,ENERGY=0:1000:100"],
+    "sort": ["-ENERGY", "GRADE,-TIME", "NAME"],
+    "histogram": ["TIME --step 7", "TIME=3:30:4", "ENERGY=0:1000:100"],
     "to-bintable": [""],
     "cutout": ["2:5,*", "-*,-*", "*,1:3:2"],
     "rebin": ["2", "--mean 1,2"],

@@ -80,6 +80,8 @@ STAGES = {
     "concat": [(TABLE * 2, [])],
     "segment": [(TABLE, [60]), (TEXT, [300], "seconds")],
     "bin": [(TABLE, ["TIME,GRADE"], "step")],
+    "sort": [(TABLE, ["-ENERGY"])],
+    "histogram": [(TABLE + GTI[2880:], ["TIME"], "step"), (TABLE, ["GRADE"])],
     "to_bintable": [(TEXT, [])],
     "cutout": [(IMAGE, ["*,-*"])],
     "rebin": [(IMAGE, [2])],
