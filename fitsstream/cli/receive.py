@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import signal
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,6 +16,8 @@ from fitsstream.cli.transfers import given, notices, print_receipt, size_option,
 
 if TYPE_CHECKING:
     from fitsstream.service.receiver.lifetime import Receiver
+
+_CONNECTIONS = 2048  # more than the library takes, as the command may raise its own limits
 
 
 @click.command(cls=ChainCommand)
@@ -45,7 +48,9 @@ if TYPE_CHECKING:
     metavar="SECONDS",
     help="Time for files in flight to finish after SIGTERM (30).",
 )
-@click.option("--max-connections", type=click.IntRange(1), metavar="N", help="At once (256).")
+@click.option(
+    "--max-connections", type=click.IntRange(1), metavar="N", help=f"At once ({_CONNECTIONS})."
+)
 @size_option("--max-size", "Of one file (1T).")
 @size_option("--max-quarantine", "Of DIR/quarantine (10G).")
 @checking_options
@@ -64,10 +69,23 @@ def receive(folder: str, listen: tuple[str, ...], reading: Reading, **options: A
     from fitsstream.service.receiver.lifetime import Receiver
 
     options |= {"strict": reading.strict, "limits": reading.limits, "on_receipt": print_receipt}
-    receiver = Receiver(folder, *listen, **given(options))
+    options = {"max_connections": _CONNECTIONS} | given(options)
+    receiver = Receiver(folder, *listen, **options)
+    _allow_descriptors(3 * options["max_connections"] + 512)
     gc.set_threshold(2000)  # the command line's own suits short runs, not months
     with notices(reading.quiet):
         anyio.run(_serve, receiver)
+
+
+def _allow_descriptors(wanted: int) -> None:
+    """As far as the hard limit goes. The usual soft one, 1024, is too low for a crowd."""
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 async def _serve(receiver: Receiver) -> None:

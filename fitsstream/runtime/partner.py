@@ -18,6 +18,9 @@ _END: Any = object()
 class Partner:
     """With no event loop, both sides simply run on the calling thread."""
 
+    stopped = False
+    """Whether the task has been cancelled, so that the blocking code should give up."""
+
     async def run(self, function: Callable[[], T]) -> T:
         """From the task: run blocking code."""
         return function()
@@ -62,7 +65,6 @@ class _Threaded(Partner):
         self._for_thread = Queue[_Request](Runtime(), 1)
         self._for_loop: list[_Request] = []
         self._lock = threading.Lock()
-        self._stopped = False
         self._asked, self._answered = runtime.signal(), runtime.signal()
         self._ask, self._answer = from_threads(self._asked.wake), from_threads(self._answered.wake)
         self._sides: tuple[Job[None], Task[None]] | None = None
@@ -92,7 +94,7 @@ class _Threaded(Partner):
 
     def _refuse(self) -> None:
         with self._lock:
-            self._stopped = True
+            self.stopped = True
             while self._for_loop:
                 self._for_loop.pop().answer(error=Stopped())
 
@@ -116,13 +118,13 @@ class _Threaded(Partner):
     async def _answer_to(self, request: _Request) -> None:
         while not request.answered:
             await self._answered.wait()
-        if self._stopped:  # by a cancellation, which is the thing to raise
+        if self.stopped:  # by a cancellation, which is the thing to raise
             await self._runtime.checkpoint()
 
     def call(self, function: Callable[[], Awaitable[T]], /) -> T:
         answered = threading.Event()
         with self._lock:
-            if self._stopped:
+            if self.stopped:
                 raise Stopped
             self._for_loop.append(request := _Request(function, answered.set))
         self._ask()

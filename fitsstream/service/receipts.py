@@ -90,8 +90,10 @@ def http_status(error: BaseException) -> int:
         return 413
     if isinstance(error, FormatError | StageError):
         return 422
-    full = getattr(error.__cause__, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    return 507 if full else 500
+    code = getattr(error.__cause__ or error, "errno", None)
+    if code in (errno.EMFILE, errno.ENFILE):  # which passes
+        return 503
+    return 507 if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else 500
 
 
 def reason_for(error: BaseException) -> str:

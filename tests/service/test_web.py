@@ -360,7 +360,7 @@ def test_an_upload_outlasts_the_idle_limit_and_expires_into_quarantine(tmp_path)
 def test_without_the_extra_sockets_work_and_http_says_what_to_install(tmp_path):
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["httpx", "uvicorn", "starlette"]))
+sys.modules.update(dict.fromkeys(["httpx", "h11", "starlette"]))
 import anyio, fitsstream as fs
 from fitsstream.service import Receiver, send
 

@@ -6,47 +6,34 @@ and otherwise with a line that says why, and a reset.
 
 from __future__ import annotations
 
-from contextlib import AsyncExitStack, closing
-from functools import partial
+from contextlib import AsyncExitStack
 
 import anyio
 
-from fitsstream.core.errors import FitsError, TransportError
+from fitsstream.core.errors import FitsError
 from fitsstream.pipeline.splitting import Splitter
 from fitsstream.service.receipts import log
-from fitsstream.service.receiver.intake import Intake, recording
+from fitsstream.service.receiver.arrivals import recording
+from fitsstream.service.receiver.door import Caller
+from fitsstream.service.receiver.intake import Intake
 from fitsstream.service.receiver.site import Site, stopping
-from fitsstream.transports.base import ByteSource
+from fitsstream.service.receiver.unpacking import unpacked_in_turn
 from fitsstream.transports.lulls import with_lulls
-from fitsstream.transports.net.sockets import Connection, Listener
-from fitsstream.transports.packing import unpacked
+from fitsstream.transports.net.sockets import Connection
 
 
-async def serve_bare(listener: Listener, site: Site) -> None:
-    """Accept senders until cancelled. Each is served by a task that outlives this one."""
-    with closing(listener):
-        while True:
-            try:
-                connection = await listener.accept(site.rules.idle, site.share)
-            except TransportError as error:  # out of descriptors, most likely, which passes
-                log.warning("%s", error)
-                await anyio.sleep(1)
-            else:
-                site.runtime.spawn(partial(_serve, connection, listener, site))
-
-
-async def _serve(connection: Connection, listener: Listener, site: Site) -> None:
-    with closing(connection), site.in_flight() as flight:
-        admitted = site.admit(connection)
+async def serve_bare(caller: Caller, site: Site) -> None:
+    connection, tls = caller.connection, caller.listener.tls
+    with site.in_flight() as flight:
         try:
-            if listener.tls is not None:
+            if tls is not None:
                 # Even one too many shakes hands, briefly, or it could not read its refusal.
-                with site.between_files(), anyio.move_on_after(None if admitted else 1):
-                    await connection.start_tls(listener.tls)
-            if not admitted:
+                with site.between_files(), anyio.move_on_after(None if caller.admit() else 1):
+                    await connection.start_tls(tls)
+            if not caller.admit():
                 with anyio.move_on_after(1):  # a reset any sooner would fail the peer's connect
                     await connection.read()
-                raise site.busy()
+                raise site.door.busy()
             failure = await _take_files(connection, site)
         except FitsError as error:
             site.refused(connection.name, failure := error.message)
@@ -54,7 +41,6 @@ async def _serve(connection: Connection, listener: Listener, site: Site) -> None
             log.exception("failed on a connection from %s", connection.name)
             failure = repr(error)
         finally:
-            site.release(connection)
             if flight.cancel_called:
                 connection.refuse(stopping().message)
         if failure is None:
@@ -68,10 +54,7 @@ async def _take_files(connection: Connection, site: Site) -> str | None:
     """Take in every file, past any that are refused. Gives the first reason for a refusal."""
     failure = None
     async with AsyncExitStack() as stack:
-        with site.between_files():
-            source: ByteSource = await stack.enter_async_context(
-                unpacked(connection, site.runtime, site.share)
-            )
+        source = await stack.enter_async_context(unpacked_in_turn(connection, site))
         if site.rules.file_gap is not None:
             watched = with_lulls(source, site.runtime, site.rules.file_gap)
             source = await stack.enter_async_context(watched)

@@ -7,14 +7,11 @@ import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-import anyio
 from starlette.requests import Request
 from starlette.responses import Response
 
-from fitsstream.runtime.looped import LoopSignal
-from fitsstream.runtime.queue import Queue
 from fitsstream.service.receipts import Refusal
-from fitsstream.service.receiver.site import PIECE, Site
+from fitsstream.service.receiver.site import Site
 from fitsstream.transports.base import Bytes, ByteSource
 from fitsstream.transports.net.urls import authority
 
@@ -48,59 +45,23 @@ def digest_in(request: Request, *headers: str) -> str | None:
 
 
 class _Body(ByteSource):
-    """Gathers messages while its reader is at the disk, up to the site's share for a sender."""
-
     buffered = True
 
-    def __init__(self, request: Request, name: str, site: Site) -> None:
+    def __init__(self, request: Request, name: str) -> None:
         self.name = name
         self._request = request
-        self._site = site
-        self._queue = Queue[bytes](site.runtime, 1)
-        self._wanted = LoopSignal()
-        self._reading = False
-
-    async def pump(self) -> None:
-        try:
-            while await self._receive():
-                pass
-        except Exception as error:
-            self._queue.end(error)
-        self._queue.end()
-
-    async def _receive(self) -> bool:
-        """Take one message once there is room for it, and say whether more will come."""
-        while (spare := self._site.share() - PIECE) <= 0 and not (
-            self._reading and not self._queue
-        ):
-            await self._wanted.wait()  # in a crowd, nothing is taken before it is asked for
-        await self._queue.room(below=max(1, spare))
-        message, idle = None, self._site.rules.idle
-        with anyio.move_on_after(idle):
-            message = await self._request.receive()
-        if message is None:
-            raise Refusal(408, f"the sender was idle for {idle:g} seconds", Connection="close")
-        if message["type"] != "http.request":
-            raise Refusal(400, "the connection broke before the end of the body")
-        if chunk := message.get("body", b""):
-            self._queue.add(chunk, len(chunk))
-        return bool(message.get("more_body", False))
+        self._has_more = True
 
     async def read(self) -> Bytes:
-        self._reading = True
-        self._wanted.wake()
-        first = await self._queue.get() or b""
-        self._reading = False
-        chunk = b"".join([first, *(self._queue.take() for _ in range(len(self._queue)))])
-        self._queue.release()
+        chunk = b""
+        while self._has_more and not chunk:
+            message = await self._request.receive()
+            if message["type"] != "http.request":
+                raise Refusal(400, "the connection broke before the end of the body")
+            chunk, self._has_more = message["body"], message["more_body"]
         return chunk
 
 
 @asynccontextmanager
 async def body_of(request: Request, name: str, site: Site) -> AsyncIterator[ByteSource]:
-    body = _Body(request, name, site)
-    task = site.runtime.spawn(body.pump)
-    try:
-        yield body
-    finally:
-        await task.stop()
+    yield _Body(request, name)

@@ -15,10 +15,11 @@ from anyio import get_cancelled_exc_class
 from fitsstream.core.arguments import checked
 from fitsstream.core.errors import UsageError, needs_extra
 from fitsstream.core.limits import Limits
+from fitsstream.pipeline.naming import NameTemplate
 from fitsstream.runtime import pool
 from fitsstream.runtime.blocking import Task
 from fitsstream.runtime.looped import offload, open_runtime
-from fitsstream.service.receipts import Receipt
+from fitsstream.service.receipts import Receipt, Refusal
 from fitsstream.service.receiver.bare import serve_bare
 from fitsstream.service.receiver.folder import Folder
 from fitsstream.service.receiver.names import ReceiverTemplate
@@ -48,7 +49,7 @@ class Receiver:
         file_gap: Seconds of silence behind a complete HDU that end a file on a bare socket.
         idle: Seconds of silence after which a sender is cut off.
         grace: Seconds that files in flight have to finish when the block is left.
-        max_connections: Over all listeners.
+        max_connections: Over all listeners. Each needs two descriptors.
         max_size: Bytes in one file.
         max_quarantine: Bytes in the quarantine.
         on_receipt: Called with each receipt, once it is in the log.
@@ -124,6 +125,8 @@ class Receiver:
             rules = replace(self._rules, stages=await offload(settled, self._rules.stages))
             listeners = [stack.enter_context(closing(Listener(each))) for each in self._addresses]
             recovered = await offload(stack.enter_context(closing(self._folder)).open)
+            if rules.template is not None:
+                await offload(_require_room_for, rules.template, self._folder)
             self.urls = tuple(listener.url for listener in listeners)
             async with open_runtime() as runtime:
                 site = Site(self._folder, rules, runtime)
@@ -133,11 +136,11 @@ class Receiver:
                 bare: list[Task[None]] = []
                 for listener in listeners:
                     if listener.address.is_http:
-                        runtime.spawn(
-                            partial(serve_http, listener, site, Application(site, uploads))
-                        )
+                        web = partial(serve_http, site=site, application=Application(site, uploads))
+                        runtime.spawn(partial(site.door.keep, listener, web))
                     else:
-                        bare.append(runtime.spawn(partial(serve_bare, listener, site)))
+                        plain = partial(serve_bare, site=site)
+                        bare.append(runtime.spawn(partial(site.door.keep, listener, plain)))
                 grace = self._grace
                 try:
                     yield
@@ -149,6 +152,17 @@ class Receiver:
                     for task in bare:
                         await task.stop()
                     await site.stop(grace)
+
+
+def _require_room_for(template: NameTemplate, folder: Folder) -> None:
+    """The folders that a template spells out must be able to hold files."""
+    fixed = template.text.partition("{")[0].rpartition("/")[0]
+    try:
+        path = folder.path_of(fixed) if fixed else folder.root
+    except Refusal as refusal:
+        raise UsageError(refusal.message, source=template.text) from None
+    if not next(each for each in (path, *path.parents) if each.exists()).is_dir():
+        raise UsageError(f"a file stands where {fixed} needs a folder", source=template.text)
 
 
 def _listening_address(url: str) -> Address:

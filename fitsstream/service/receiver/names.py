@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import re
 from datetime import UTC, datetime
 
+from fitsstream.core.errors import UsageError
 from fitsstream.pipeline.naming import NameTemplate, fault_of
 from fitsstream.service.receipts import Refusal
 from fitsstream.transports.packing import strip_packing
@@ -33,6 +35,12 @@ def require_safe(name: str) -> str:
 
 
 class ReceiverTemplate(NameTemplate):
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        for keyword in self.keywords:
+            if not keyword.strip() or re.search("[:!=]|[^ -~]", keyword):
+                raise UsageError(f"{{{keyword}}}: braces hold a keyword, and no format")
+
     def _fault_of(self, name: str) -> str | None:
         return _fault_of(name)
 

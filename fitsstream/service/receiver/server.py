@@ -1,169 +1,175 @@
-"""uvicorn, on a socket that is bound already, under either event loop."""
+"""HTTP/1.1 for an ASGI application: h11, on the same sockets that bare senders use.
+
+Nothing is read before the application asks for it, so a sender that has to wait costs no memory,
+and is not thought idle. A general server reads ahead, by a third of a MiB for each connection.
+"""
 
 from __future__ import annotations
 
-import asyncio
-import logging
-import socket
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+import re
+from contextlib import suppress
+from email.utils import formatdate
+from http.client import responses
 from typing import Any
+from urllib.parse import unquote
 
 import anyio
-import anyio.from_thread
-import uvicorn
-from starlette.types import ASGIApp, Receive, Scope, Send
-from uvicorn.protocols.http.h11_impl import H11Protocol
+import h11
+from starlette.types import ASGIApp, Message, Scope
 
-from fitsstream.runtime.looped import offload
-from fitsstream.runtime.pool import Lane
-from fitsstream.service.receiver.site import PIECE, Site
-from fitsstream.transports.net.sockets import Listener
+from fitsstream.core.errors import TransportError
+from fitsstream.service.receipts import Refusal
+from fitsstream.service.receiver.door import BRIEF, Caller
+from fitsstream.service.receiver.site import Site
 
-_ONE_TOO_MANY = 2.0  # seconds for which a connection over the limit may stay to hear so
-
-# The application reports what matters, and uvicorn would add a line for every broken connection.
-_log = logging.getLogger("fitsstream.uvicorn")
-_log.setLevel(logging.CRITICAL)
+_LONGEST_HEAD = 1 << 16
+_KEPT = 15.0  # seconds for which a connection may wait for a further request
+_PHRASES = {**responses, 460: "Checksum Mismatch"}
 
 
-class _Connection(H11Protocol):
-    """Adds two limits: on connections over all listeners, and on the time between requests."""
+async def serve_http(caller: Caller, site: Site, application: ASGIApp) -> None:
+    """Answer one connection's requests, for as long as it can be kept."""
+    connection, patience = caller.connection, site.rules.idle
+    connection.set_reset(False)  # HTTP's own framing shows a cut
+    with suppress(TransportError):
+        if caller.listener.tls is not None:
+            with anyio.move_on_after(None if caller.admit() else BRIEF) as shaking:
+                await connection.start_tls(caller.listener.tls)
+            if shaking.cancelled_caught:
+                return
+        link = _Link(caller, site.rules.idle)
+        while await link.serve(application, patience if caller.admit() else BRIEF):
+            patience = min(patience, _KEPT)
+        await connection.finish()
 
-    def __init__(self, site: Site, **arguments: Any) -> None:
-        super().__init__(**arguments)
-        self.logger, self.access_log = _log, False
-        self._site = site
-        self._timer: asyncio.TimerHandle | None = None
-        self._application: Any = self.app
-        self.app = self._request
 
-    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        self.app_state = {"admitted": self._site.admit(self)}
-        with suppress(OSError):
-            transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        _shrink_tls_buffers(transport)
-        self._await_request()
+class _Link:
+    def __init__(self, caller: Caller, idle: float) -> None:
+        self._caller, self._connection, self._idle = caller, caller.connection, idle
+        self._http = h11.Connection(h11.SERVER, _LONGEST_HEAD)
+        self._method = b""
+        self._head = b""  # of a reply, which leaves in one packet with the start of its body
+        self._closing = False
 
-    def data_received(self, data: bytes) -> None:
-        if hasattr(self.transport, "max_size"):  # how much asyncio reads at a time
-            self.transport.max_size = min(self._site.share(), 2 * PIECE)
-        super().data_received(data)
-
-    def _await_request(self) -> None:
-        seconds = self._site.rules.idle if self.app_state["admitted"] else _ONE_TOO_MANY
-        self._stop_timer()
-        if self in self.connections:
-            self._timer = self.loop.call_later(seconds, self.transport.abort)
-
-    def _stop_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-
-    async def _request(self, scope: Scope, receive: Receive, send: Send) -> None:
-        self._stop_timer()
+    async def serve(self, application: ASGIApp, patience: float) -> bool:
+        """Answer a request that comes within so many seconds. False if it was the last."""
+        deadline, self._method = anyio.current_time() + patience, b""
         try:
-            await self._application(scope, receive, send)
-        finally:
-            if self.scope is scope:  # or the next request has begun
-                self._await_request()
+            while (request := self._http.next_event()) is h11.NEED_DATA:
+                if anyio.current_time() > deadline or not await self._fill(deadline):
+                    return False
+        except h11.RemoteProtocolError as error:
+            await self._refuse(error.error_status_hint)
+            return False
+        if not isinstance(request, h11.Request):
+            return False
+        self._method, fields = request.method, dict(request.headers)
+        # RFC 9112 section 6.1: a proxy may have taken the other of these two for the framing.
+        self._closing = b"transfer-encoding" in fields and b"content-length" in fields
+        await application(self._scope(request), self._receive, self._send)
+        if self._http.our_state not in (h11.DONE, h11.MUST_CLOSE):
+            return False
+        await self._discard_body()
+        if may_go_on := self._http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
+            self._http.start_next_cycle()
+        return may_go_on
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        super().connection_lost(exc)
-        self._site.release(self)
-        self._stop_timer()
+    def _scope(self, request: h11.Request) -> Scope:
+        target = re.sub(rb"(?i)^https?://[^/?]*/?", b"/", request.target)  # RFC 9112, 3.2.2
+        path, _, query = target.partition(b"?")
+        host, _, port = self._connection.name.rpartition(":")
+        admitted = self._caller.admit()
+        self._closing |= not admitted
+        return {
+            "type": "http",
+            "asgi": {"version": "3.0", "spec_version": "2.4"},
+            "http_version": request.http_version.decode(),
+            "method": request.method.decode(),
+            "scheme": self._caller.listener.address.scheme,
+            "path": unquote(path.decode()),
+            "raw_path": path,
+            "query_string": query,
+            "headers": list(request.headers),
+            "client": (host.strip("[]"), int(port)),
+            "state": {"admitted": admitted},
+        }
 
-    def shutdown(self) -> None:
-        self.transport.abort()  # the site has seen every request to its end
+    async def _fill(self, deadline: float) -> bool:
+        """Read once. False if nothing has come by then."""
+        while (data := await self._connection.read_within(deadline - anyio.current_time())) is None:
+            if anyio.current_time() >= deadline:
+                return False
+        self._http.receive_data(data)
+        return True
 
-
-def _shrink_tls_buffers(transport: Any) -> None:
-    """asyncio's TLS reads 256 KiB at a time and holds five copies, which a crowd cannot afford.
-
-    It has no setting for this. Where its insides differ, only the saving is lost.
-    """
-    tls = getattr(transport, "_ssl_protocol", None)
-    if tls is not None and hasattr(tls, "_ssl_buffer_view"):
-        tls.max_size = PIECE // 2
-        tls._ssl_buffer = bytearray(tls.max_size)
-        tls._ssl_buffer_view = memoryview(tls._ssl_buffer)
-        transport.set_read_buffer_limits(tls.max_size // 2)
-
-
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """Signals belong to whoever runs the receiver."""
-        yield
-
-
-async def serve_http(listener: Listener, site: Site, application: ASGIApp) -> None:
-    """Serve until cancelled."""
-
-    def configured(application: ASGIApp) -> _Server:
-        config = uvicorn.Config(
-            application,
-            http=partial(_Connection, site),  # type: ignore[arg-type]
-            interface="asgi3",
-            ws="none",
-            lifespan="off",
-            log_config=None,
-            proxy_headers=False,
-            server_header=False,
-            timeout_graceful_shutdown=1,
-        )
-        config.load()
-        config.ssl = listener.tls
-        return _Server(config)
-
-    if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
-        server = configured(application)
-        await _until_cancelled(server, partial(server.serve, [listener.socket]))
-        return
-    # uvicorn needs asyncio, and gets it in a thread. The application, and the stages, stay here.
-    async with anyio.from_thread.BlockingPortal() as portal:
-        server = configured(_across(portal, application))
-        await _until_cancelled(
-            server, partial(offload, asyncio.run, server.serve([listener.socket]), lane=Lane())
-        )
-
-
-async def _until_cancelled(server: _Server, run: Callable[[], Awaitable[object]]) -> None:
-    async def shielded() -> None:
-        with anyio.CancelScope(shield=True):
-            await run()
-
-    async with anyio.create_task_group() as group:
-        group.start_soon(shielded)
-        try:
-            await anyio.sleep_forever()
-        finally:
-            server.should_exit = True
-
-
-def _across(portal: anyio.from_thread.BlockingPortal, application: ASGIApp) -> ASGIApp:
-    """An application for asyncio that runs `application` in trio's thread."""
-    import trio
-
-    token = trio.lowlevel.current_trio_token()
-
-    def back(function: Any, loop: asyncio.AbstractEventLoop) -> Any:
-        async def call(*args: object) -> Any:
-            future, done = asyncio.run_coroutine_threadsafe(function(*args), loop), trio.Event()
-            future.add_done_callback(lambda _: token.run_sync_soon(done.set))
+    def _body_at_hand(self) -> bytes:
+        pieces: list[bytes] = []
+        while self._has_more:
             try:
-                await done.wait()
-            finally:
-                future.cancel()
-            return future.result()
+                event = self._http.next_event()
+            except h11.RemoteProtocolError:
+                if pieces:
+                    break
+                raise
+            if not isinstance(event, h11.Data):
+                break
+            pieces.append(event.data)
+        return b"".join(pieces)
 
-        return call
+    @property
+    def _has_more(self) -> bool:
+        return self._http.their_state in (h11.SEND_BODY, h11.ERROR)
 
-    async def bridged(scope: Scope, receive: Receive, send: Send) -> None:
-        loop = asyncio.get_running_loop()
-        started = portal.start_task_soon(application, scope, back(receive, loop), back(send, loop))
-        await asyncio.wrap_future(started)
+    async def _receive(self) -> Message:
+        try:
+            if self._http.they_are_waiting_for_100_continue:
+                await self._write(
+                    h11.InformationalResponse(status_code=100, headers=[], reason="Continue")
+                )
+            while not (body := self._body_at_hand()) and self._has_more:
+                if not await self._fill(anyio.current_time() + self._idle):
+                    break
+            else:
+                return {"type": "http.request", "body": body, "more_body": self._has_more}
+        except (TransportError, h11.RemoteProtocolError):
+            self._closing = True
+            return {"type": "http.disconnect"}
+        self._closing = True
+        raise Refusal(408, f"the sender was idle for {self._idle:g} seconds")
 
-    return bridged
+    async def _send(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            self._begin(message["status"], message.get("headers", []))
+            return
+        body = b"" if self._method == b"HEAD" else message.get("body", b"")
+        end = [] if message.get("more_body") else [h11.EndOfMessage()]
+        await self._write(h11.Data(data=body), *end)
+
+    def _begin(self, status: int, headers: list[tuple[bytes, bytes]]) -> None:
+        headers = [*headers, (b"date", formatdate(usegmt=True).encode())]
+        # Whoever has not been asked for the body may send it or not, so nothing can follow.
+        if self._closing or self._http.they_are_waiting_for_100_continue:
+            headers = [each for each in headers if each[0] != b"connection"]
+            headers.append((b"connection", b"close"))
+        reply = h11.Response(status_code=status, headers=headers, reason=_PHRASES.get(status, ""))
+        self._head = self._http.send(reply)
+
+    async def _write(self, *events: Any) -> None:
+        pieces, self._head = [self._head, *map(self._http.send, events)], b""
+        await self._connection.write(b"".join(filter(None, pieces)))
+
+    async def _refuse(self, status: int) -> None:
+        body, self._closing = b'{"error": "this is not a valid HTTP request"}\n', True
+        kind, size = (b"content-type", b"application/json"), b"%d" % len(body)
+        self._begin(status, [kind, (b"content-length", size)])
+        await self._write(h11.Data(data=body), h11.EndOfMessage())
+
+    async def _discard_body(self) -> None:
+        """Many clients read a refusal only when they have sent all (RFC 9112 section 9.6)."""
+        deadline = anyio.current_time() + self._idle
+        with suppress(h11.RemoteProtocolError):
+            while True:
+                self._body_at_hand()
+                now = anyio.current_time()
+                if not (self._has_more and now < deadline and await self._fill(now + BRIEF)):
+                    return

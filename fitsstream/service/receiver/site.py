@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,14 +15,15 @@ from fitsstream.pipeline.naming import NameTemplate
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.looped import offload
 from fitsstream.service.receipts import ACCEPTED, REFUSED, Receipt, Refusal, log
+from fitsstream.service.receiver.budget import Budget
+from fitsstream.service.receiver.door import Door
 from fitsstream.service.receiver.folder import Folder
+from fitsstream.service.receiver.notices import Notices
 from fitsstream.stream.stage import Stage
-from fitsstream.transports.base import CHUNK
 
 T = TypeVar("T")
 
-PIECE = CHUNK // 8
-"""The least that is taken from a sender at a time. Hundreds may each hold a few of these."""
+_UNPACKERS = 8
 
 LAST_CALL = 1.0
 """Seconds that a stopping receiver waits for a sender who is between files, or between requests."""
@@ -50,34 +50,19 @@ class Site:
     def __init__(self, folder: Folder, rules: Rules, runtime: Runtime) -> None:
         self.folder, self.rules, self.runtime = folder, rules, runtime
         self.stopping = False
-        self._connections: set[object] = set()
-        self._admitting = threading.Lock()  # under trio, HTTP's connections are made in a thread
+        self.door = Door(rules.max_connections, rules.idle, runtime)
+        self.share = self.door.share
+        self.budget, self.unpackers = Budget.for_stages(rules.stages), Budget(_UNPACKERS)
+        self._refusals = Notices(most=10)
         self._flights: set[anyio.CancelScope] = set()
         self._waits: set[anyio.CancelScope] = set()
         self._out_of_grace = False
         self._files = Counter(dict.fromkeys((*ACCEPTED, *REFUSED), 0))
         self._counts: Counter[str] = Counter()
 
-    def admit(self, connection: object) -> bool:
-        with self._admitting:
-            if len(self._connections) < self.rules.max_connections:
-                self._connections.add(connection)
-            return connection in self._connections
-
-    def release(self, connection: object) -> None:
-        self._connections.discard(connection)
-
-    def share(self) -> int:
-        """Bytes to move at a time: many for a few senders, as each trip to a thread is dear."""
-        return max(PIECE, min(2 * CHUNK, 8 * CHUNK // max(1, len(self._connections))))
-
-    def busy(self) -> Refusal:
-        message = f"the receiver is at its limit of {self.rules.max_connections} connections"
-        return Refusal(503, message, Retry_After="1", Connection="close")
-
-    def require_size(self, size: int) -> None:
+    def require_size(self, size: int, what: str = "the file") -> None:
         if size > self.rules.max_size:
-            raise Refusal(413, f"the file is over the limit of {self.rules.max_size} bytes")
+            raise Refusal(413, f"{what} is over the limit of {self.rules.max_size} bytes")
 
     def count_bytes(self, count: int) -> None:
         self._counts["bytes"] += count
@@ -85,7 +70,7 @@ class Site:
     def refused(self, peer: str, reason: str) -> None:
         """Note a refusal that leaves no receipt."""
         self._counts["refusals"] += 1
-        log.warning("refused %s: %s", peer, reason)
+        self._refusals.warn("refused %s: %s", peer, reason)
 
     def announce(self, receipt: Receipt) -> None:
         self._files[receipt.status] += 1
@@ -104,7 +89,9 @@ class Site:
             ("received_bytes_total", "Bytes of files received.", {"": self._counts["bytes"]}),
             ("warnings_total", "Warnings in receipts.", {"": self._counts["warnings"]}),
             ("refusals_total", "Refusals that left no receipt.", {"": self._counts["refusals"]}),
-            ("connections", "Connections that are open.", {"": len(self._connections)}),
+            ("connections", "Connections that are open.", {"": len(self.door)}),
+            ("files_at_work", "Files that are being checked or staged.", {"": self.budget.in_use}),
+            ("files_waiting", "Files that wait for their turn.", {"": self.budget.waiting}),
         ]
         lines = []
         for name, about, samples in families:

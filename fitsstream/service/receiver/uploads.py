@@ -2,7 +2,7 @@
 
 An upload is a record and a part on disk, and the size of the part is its offset. Requests only
 append to the part. A task follows it through the intake as it grows, starting again from the
-first byte after a restart or a long pause.
+first byte after a restart or a long pause. In a crowd it starts only when there is a place for it.
 
 Bytes that await their checksum are in the part but do not count. A note beside it says where they
 start, so that they do not come to count by a kill either.
@@ -26,10 +26,11 @@ import anyio
 from fitsstream.core.errors import FitsError, os_errors
 from fitsstream.runtime.looped import LoopSignal, offload
 from fitsstream.service.receipts import VERSION, Receipt, Refusal, log, receipt_from
+from fitsstream.service.receiver.arrivals import Arrival
 from fitsstream.service.receiver.folder import Part
-from fitsstream.service.receiver.intake import Arrival, Intake
+from fitsstream.service.receiver.intake import Intake
 from fitsstream.service.receiver.site import LAST_CALL, Site, stopping, uncancelled
-from fitsstream.transports.base import Bytes
+from fitsstream.transports.base import CHUNK, Bytes
 from fitsstream.transports.files import sync_folder
 
 _KEPT_DAYS = 7
@@ -218,7 +219,8 @@ class Upload:
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure
-        if self.checking is None and self.record.receipt is None:
+        is_due = self.complete or self._site.budget.has_room
+        if self.checking is None and self.record.receipt is None and is_due:
             self.checking, self.evicted = anyio.Event(), False
             self._site.runtime.spawn(self._check)
         self.changed.wake()
@@ -268,13 +270,17 @@ class _Following(Arrival):
         self._upload = upload
         self._site = site
 
+    async def take_in(self) -> bool:
+        """Requests do that, and start the intake again."""
+        if not self._upload.complete:
+            raise _Paused
+        return False
+
     async def _next(self) -> Bytes:
         upload = self._upload
         while not upload.evicted:
             if self.count < upload.offset:
-                return await offload(
-                    self._fetch, min(self._site.share(), upload.offset - self.count)
-                )
+                return await offload(self._fetch, min(CHUNK, upload.offset - self.count))
             if upload.complete:
                 self.promised = upload.record.sha256
                 return b""
@@ -343,10 +349,6 @@ class Uploads:
             raise Refusal(404, "there is no such upload")
         _drop_unproven(path)
         part = None if record.receipt else Part(path.with_suffix(".part"), create=False)
-        # Uploads that have lost their senders must not hold more memory than connections may.
-        resting = [each for each in self._live.values() if not (each.requests or each.complete)]
-        for each in resting[: max(0, len(self._live) + 1 - self._site.rules.max_connections)]:
-            each.evicted = True
         self._live[upload_id] = Upload(path, record, part, self._site, self._drop_if_unused)
         return self._live[upload_id]
 

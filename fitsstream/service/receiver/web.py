@@ -13,7 +13,7 @@ from urllib.parse import quote
 import anyio
 from starlette.requests import Request
 from starlette.responses import FileResponse, Response
-from starlette.types import Message, Receive, Scope, Send
+from starlette.types import Receive, Scope, Send
 
 from fitsstream.core.errors import FitsError, os_errors
 from fitsstream.core.events import HeaderEvent
@@ -21,11 +21,13 @@ from fitsstream.core.header import RECORD
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
 from fitsstream.runtime.looped import offload
+from fitsstream.runtime.pool import Lane
 from fitsstream.service.receipts import PART_ASKED, Refusal, http_status, log, reason_for
 from fitsstream.service.receiver import tus
+from fitsstream.service.receiver.arrivals import recording
 from fitsstream.service.receiver.exchange import body_of, count_in, digest_in, json_reply, peer_of
 from fitsstream.service.receiver.folder import Folder
-from fitsstream.service.receiver.intake import Intake, recording
+from fitsstream.service.receiver.intake import Intake
 from fitsstream.service.receiver.listing import Listing
 from fitsstream.service.receiver.part_digests import part_digest
 from fitsstream.service.receiver.site import Site, stopping
@@ -36,23 +38,17 @@ class Application:
     def __init__(self, site: Site, uploads: Uploads) -> None:
         self._site = site
         self._uploads = uploads
+        self._for_health = Lane()  # which does not wait behind the files of a crowd
         self._listing = Listing(site.folder)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, response = Request(scope, receive), None
 
-        async def send_in_time(message: Message) -> None:
-            with anyio.move_on_after(self._site.rules.idle) as waiting:
-                await send(message)
-            if waiting.cancelled_caught:
-                flight.cancel()
-                await anyio.sleep_forever()
-
-        with self._site.in_flight() as flight:
+        with self._site.in_flight():
             response = await self._answer(request)
             if "tus-resumable" in request.headers or request.method == "POST":
                 response.headers["Tus-Resumable"] = tus.TUS_VERSION
-            await response(scope, receive, send_in_time)
+            await response(scope, receive, send)
         if response is None:
             with anyio.move_on_after(0.1):
                 await _refusal(stopping())(scope, receive, send)
@@ -61,7 +57,7 @@ class Application:
         try:
             return await self._route(request)
         except Exception as error:
-            if not isinstance(error, FitsError):
+            if not isinstance(error, FitsError | OSError):
                 log.exception("failed on a request from %s", peer_of(request))
             elif request.scope["path"] != "/health" and http_status(error) != 404:
                 self._site.refused(peer_of(request), str(error))
@@ -77,7 +73,7 @@ class Application:
         if reading and path == "/metrics":
             return Response(site.metrics(), media_type="text/plain; version=0.0.4")
         if not request.scope["state"]["admitted"]:
-            raise site.busy()
+            raise site.door.busy()
         if not path.startswith("/"):
             raise Refusal(400, "expected a path that starts with /")
         if method == "OPTIONS":
@@ -116,7 +112,7 @@ class Application:
         if self._site.stopping:
             raise stopping()
         with os_errors("reach", "the folder"):
-            disk = await offload(os.statvfs, self._site.folder.uploads)
+            disk = await offload(os.statvfs, self._site.folder.uploads, lane=self._for_health)
         if disk.f_blocks and not disk.f_bavail:
             raise Refusal(503, "the disk is full")
         return json_reply(200, '{"status": "ok"}')
@@ -141,7 +137,9 @@ class Application:
 
 def _refusal(error: Exception) -> Response:
     text = json.dumps({"error": reason_for(error)})
-    return json_reply(http_status(error), text, getattr(error, "headers", None))
+    status = http_status(error)
+    headers = getattr(error, "headers", {"Retry-After": "1"} if status == 503 else None)
+    return json_reply(status, text, headers)
 
 
 def _download(folder: Folder, name: str, piece: int) -> Response:

@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 _REFUSAL = b"fitsstream: error: "
 _PARTING = 2.0  # seconds for which a failing end waits for its last bytes to leave
-_BACKLOG = 1024
+_BACKLOG = 4096
 _NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -56,13 +56,13 @@ class Connection(ByteSource, ByteSink):
         self._chunk = chunk
         self._failure: OSError | None = None
         sock.setblocking(False)
-        self._set_reset(True)
+        self.set_reset(True)
         if sock.family != socket.AF_UNIX:
             with suppress(OSError):  # the peer has gone already, which the first read will say
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
-    def _set_reset(self, on: bool) -> None:
+    def set_reset(self, on: bool) -> None:
         with suppress(OSError):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", on, 0))
 
@@ -88,6 +88,8 @@ class Connection(ByteSource, ByteSink):
             with anyio.move_on_after(self._timeout) as waiting:
                 await wait(self._socket)
             if waiting.cancelled_caught:
+                with suppress(*_NOT_YET):  # it may be the loop that was held up, and not the peer
+                    return call()
                 raise TimeoutError(f"the peer was idle for {self._timeout:g} seconds")
 
     async def start_tls(self, context: ssl.SSLContext, server: str | None = None) -> None:
@@ -166,7 +168,7 @@ class Connection(ByteSource, ByteSink):
             with suppress(ssl.SSLEOFError):  # nothing was to come, so nothing was cut
                 while reply := await self._when_ready(self._receive):
                     self._heed(reply)
-        self._set_reset(False)
+        self.set_reset(False)
 
     def _notify(self) -> None:
         """Send TLS's close_notify, without waiting for the peer's."""
@@ -195,7 +197,7 @@ class Connection(ByteSource, ByteSink):
         if isinstance(self._socket, ssl.SSLSocket):
             with suppress(OSError):
                 await self._when_ready(self._notify)
-        self._set_reset(False)
+        self.set_reset(False)
 
     def refuse(self, reason: str) -> None:
         """As the reader: leave a line for whoever looks, before the reset."""
