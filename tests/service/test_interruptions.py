@@ -12,6 +12,7 @@ import pytest
 from astropy.io import fits
 
 from fitsstream.interop import batch
+from fitsstream.runtime.looped import from_threads
 from fitsstream.service import LiveTable, Receiver, send
 from tests.network import HTTP, TCP, Folder, connect, ending, frame, receiver_process, until
 from tests.stopping import FAILURES, WRITING, Boom, boom, in_data, leaving_nothing, tripwire
@@ -56,7 +57,7 @@ def test_a_receiver(url, way):
 
     async def receiving(trip):
         arrived = anyio.Event()
-        stages = tripwire(arrived.set, in_data)
+        stages = tripwire(from_threads(arrived.set), in_data)  # which runs on a thread
         async with Receiver("in", url, stages=stages, grace=0 if way in FAILURES else 1000) as site:
             (thread := threading.Thread(target=begin, args=site.urls)).start()
             stack.callback(thread.join)
