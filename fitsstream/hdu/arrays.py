@@ -65,7 +65,8 @@ class Table:
 
     A batch is a mapping of columns, a structured array, a `Batch` or Arrow data. The first one
     decides the types, unless `formats` gives a column's TFORM. Given the number of `rows`, a table
-    with no heap is not spooled.
+    with no heap is not spooled. With `ascii` it is an ASCII table, as `to_ascii` makes one, and
+    `formats` may be such as F8.3, I5 or A20.
     """
 
     data: Any
@@ -75,6 +76,7 @@ class Table:
     units: Mapping[str, str] | None = None
     formats: Mapping[str, str] | None = None
     rows: int | None = None
+    ascii: bool = False
 
 
 def given_null(hdu: Image | Table, keyword: str, scaling: Scaling | None) -> int | None:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from fitsstream.core.conversions import converter
-from fitsstream.core.errors import StageError
+from fitsstream.core.errors import FitsWarning, StageError
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind
+from fitsstream.core.limits import Limits
 from fitsstream.data.batch import Batch, Rows
 from fitsstream.data.encode import (
     named_columns,
@@ -27,6 +29,8 @@ from fitsstream.keywords.recasting import for_another_kind
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events
 
+Writer = Callable[[Header, AsyncGenerator[Rows, None], Limits, int | None], Events]
+
 
 async def table_events(
     table: Table,
@@ -39,6 +43,11 @@ async def table_events(
     if not hasattr(first, "keys") and (foreign := converter("table", first)):
         output = foreign(first, batches, table, context)
     else:
+        write = writer_for(table, context, ancestor)
+        if table.ascii:
+            from fitsstream.hdu.ascii_writer import binary_formats
+
+            table = replace(table, formats=binary_formats(table.formats or {}))
         plan = None if ancestor is None else as_stored(table, first)
         if ancestor is not None and plan is None:
             from fitsstream.hdu.table_descent import descended, recased  # which a filter can spare
@@ -55,7 +64,7 @@ async def table_events(
             count = len(first) if isinstance(first, Batch) else len(columns[0][1])
         rows = _encoded([] if first is None else [first], batches, encode, table.rows)
         del first, columns  # so that they are not held to the end
-        output = _written(header, rows, context, count)
+        output = _written(write(header, rows, context.settings.limits, count), rows)
     async with aclosing(output):
         async for event in output:
             yield event
@@ -77,10 +86,19 @@ async def _encoded(
         raise StageError(f"a table was to have {promised} rows, but {count} came")
 
 
-async def _written(
-    header: Header, rows: AsyncGenerator[Rows, None], context: Context, count: int | None
-) -> Events:
-    limits = context.settings.limits
-    async with aclosing(rows), aclosing(write_table(header, rows, limits, count)) as events:
+def writer_for(table: Table, context: Context, ancestor: GivenHDU | None = None) -> Writer:
+    """`write_table`, or what takes its place for an ASCII table."""
+    if not table.ascii:
+        return write_table
+    from fitsstream.hdu.ascii_writer import write_ascii
+
+    def warn(code: str, message: str) -> None:
+        context.warn(FitsWarning(code, message))
+
+    return partial(write_ascii, table.formats or {}, ancestor._tell if ancestor else warn)
+
+
+async def _written(events: Events, rows: AsyncGenerator[Rows, None]) -> Events:
+    async with aclosing(rows), aclosing(events):
         async for event in events:
             yield event

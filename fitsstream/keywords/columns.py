@@ -39,7 +39,16 @@ class ColumnsChanged(Change):
 @dataclass(frozen=True)
 class ColumnsStoredAnew(Change):
     title = "Columns keep their values in another format"
-    made_by = "`to-bintable`, and `concat` where it widens a column"
+    made_by = "`to-bintable`, `to-ascii`, and `concat` where it widens a column"
+    subject = "columns"
+
+    numbers: Collection[int]
+
+
+@dataclass(frozen=True)
+class CellsSpread(Change):
+    title = "Each element of a cell becomes a column"
+    made_by = "`to-ascii`"
     subject = "columns"
 
     numbers: Collection[int]
@@ -111,6 +120,12 @@ def _new_values(edit: Edit, change: ColumnsChanged) -> None:
 
 def _new_storage(edit: Edit, change: ColumnsStoredAnew) -> None:
     _forget(edit.header, r"T(?:BCOL|NULL|SCAL|ZERO)\d+", change.numbers)
+
+
+def _no_axes(edit: Edit, change: CellsSpread) -> None:
+    _forget(edit.header, r"TDIM\d+", change.numbers)
+    of_axes = _of_columns(edit.header, r"\d.*|WC(?:AX|S[NTX]?)\d.*", change.numbers)
+    edit.give_up("the cell that had these axes is now several columns", *of_axes)
 
 
 def _fates(edit: Edit, change: ColumnsChanged) -> tuple[dict[str, str], set[str]]:
@@ -202,6 +217,13 @@ RULES = (
         "Are written anew for the new format. Units, ranges and coordinates stay.",
         _new_storage,
     ),
+    Rule(
+        "Columns",
+        CellsSpread,
+        "TDIMn, iCRVLn and the other coordinates of a cell's axes",
+        "Are removed. Each new column gets the cell's other keywords, such as its unit.",
+        _no_axes,
+    ),
 )
 
 
@@ -218,8 +240,3 @@ def only_columns(header: Header) -> Header:
     """A table's header with nothing but its structure and the keywords of its columns."""
     indexed = indexed_keywords(header)
     return Header(c for c in header.cards if is_structural(c.keyword) or c.keyword in indexed)
-
-
-def forget_values(header: Header, numbers: Sequence[int]) -> None:
-    """Remove what describes the old values of these columns; names, units and WCS stay."""
-    _forget(header, f"{_OF_THE_STORAGE}|{_OF_THE_RANGE}", set(numbers))

@@ -28,6 +28,7 @@ _HOMES = {
     "bin": "binning",
     "histogram": "histograms",
     "to_bintable": "conversion",
+    "to_ascii": "conversion",
     "cutout": "cutting",
     "rebin": "rebinning",
     "collapse": "collapsing",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from fitsstream.stages.collapsing import collapse as collapse
     from fitsstream.stages.column_edits import columns as columns
     from fitsstream.stages.column_edits import compute as compute
+    from fitsstream.stages.conversion import to_ascii as to_ascii
     from fitsstream.stages.conversion import to_bintable as to_bintable
     from fitsstream.stages.cutting import cutout as cutout
     from fitsstream.stages.header_edits import history as history

@@ -1,4 +1,4 @@
-"""Older structures as binary tables."""
+"""Older structures as binary tables, and binary tables as ASCII ones."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from fitsstream.data.encode import (
 )
 from fitsstream.data.schema import Column, Schema
 from fitsstream.hdu.arrays import Table
-from fitsstream.hdu.fitting import WrongKind, known_rows
+from fitsstream.hdu.fitting import WrongKind, known_rows, table_schema
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.stage import Output, hdu_stage
 from fitsstream.hdu.table_reader import stored_rows
@@ -77,3 +77,27 @@ async def _batches(hdu: HDUInput, old: Schema, new: Schema) -> AsyncGenerator[Ba
 
 def _is_plain_text(column: Column) -> bool:
     return column.code == "A" and not column.null_text
+
+
+def to_ascii(*, hdu: HDUNames | None = None) -> Stage:
+    """Turn binary tables into ASCII tables, with every digit and every null.
+
+    A vector becomes the columns NAME_1, NAME_2 and so on, and a complex number NAME_RE and NAME_IM.
+    Logicals become T and F, and bits a text of 0 and 1. Arrays that vary in length are refused.
+
+    Args:
+        hdu: The tables to convert. The default is all.
+
+    Example:
+        fitsstream pipe catalog.fits plain.fits to-ascii
+    """
+    return _to_ascii(hdu=hdu)
+
+
+@builtin
+@hdu_stage
+async def _to_ascii(hdu: AsyncHDU) -> Output:
+    if table_schema(hdu).kind is Kind.TABLE:
+        yield hdu
+    else:
+        yield Table(hdu.batches(), header=hdu.header, rows=known_rows(hdu), ascii=True)

@@ -7,6 +7,7 @@ Arrow schema gives neither. So such columns are surveyed first, and nothing is c
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +30,9 @@ from fitsstream.data.ragged import Ragged, offsets_of
 from fitsstream.data.scaling import Array, Scaling, split_nulls, with_nulls
 from fitsstream.data.schema import Column, Schema
 from fitsstream.interop.arrow.tables import COMPLEX_PARTS, UNIT_KEY, arrow_schema, stored_header
-from fitsstream.keywords.columns import forget_values, rearranged
+from fitsstream.keywords.columns import ColumnsChanged
 from fitsstream.keywords.structure import is_structural
+from fitsstream.keywords.table import made_true
 from fitsstream.keywords.values import add_keywords, changed
 
 with needs_extra("arrow", "Arrow or Parquet"):
@@ -241,14 +243,17 @@ class IncomingTable:
             for field in schema
         ]
 
-    def header(self) -> Header:
+    def header(self, warn: Callable[[str, str], None]) -> Header:
         """The header of the binary table, with no rows yet."""
         header = table_header([])
         olds = [self._old.get(column.field.name) for column in self.columns]
         kept = Header()
         if self._header is not None:
-            kept = rearranged(changed(self._header), [old.number if old else None for old in olds])
-            forget_values(kept, [n for n, each in enumerate(self.columns, 1) if not each._old])
+            change = ColumnsChanged(
+                [old.number if old else None for old in olds],
+                replaced={n for n, each in enumerate(self.columns, 1) if not each._old},
+            )
+            kept = made_true(changed(self._header), change, warn)
         for card in kept.cards:
             if not (is_structural(card.keyword) or re.fullmatch(_OF_THE_STORAGE, card.keyword)):
                 header.append(card)

@@ -27,11 +27,12 @@ from fitsstream.core.errors import (
 )
 from fitsstream.core.events import FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
+from fitsstream.core.tform import ascii_form
 from fitsstream.data.batch import Rows
 from fitsstream.data.encode import Values, encode_rows, set_column_cards
 from fitsstream.data.schema import Schema
 from fitsstream.hdu.arrays import Table
-from fitsstream.hdu.table_writer import write_table
+from fitsstream.hdu.table_builder import writer_for
 from fitsstream.interop.arrow.columns import Incoming, IncomingTable, column_values
 from fitsstream.interop.arrow.notes import Notes, votable_notes
 from fitsstream.interop.arrow.tables import HEADER_KEY
@@ -85,7 +86,7 @@ async def table_events(
     first: Any, rest: AsyncIterator[Any], table: Table, context: Context
 ) -> Events:
     """One HDU from objects that offer the Arrow C stream, for `build`."""
-    if table.formats:
+    if table.formats and not (table.ascii and all(map(ascii_form, table.formats.values()))):
         raise UsageError("Arrow data has types of its own, so it takes no formats; cast it instead")
 
     async def batches(reader: Any) -> _Batches:
@@ -145,7 +146,7 @@ async def _table(
         if illegal := [each.field.name for each in incoming.columns if each.has_illegal_text]:
             message = f"the text of {', '.join(illegal)} is not all printable ASCII, and stays so"
             context.warn(FitsWarning("illegal-byte", message))
-        header = incoming.header()
+        header = incoming.header(lambda code, message: context.warn(FitsWarning(code, message)))
         if notes:
             notes.describe(header)
         if notes and notes.lost:
@@ -154,7 +155,7 @@ async def _table(
         header = header if table is None else _as_asked(header, table)
         rows = _rows(parts, incoming, Schema.of(header), limits.row)
         stack.push_async_callback(rows.aclose)
-        events = write_table(header, rows, limits, count)
+        events = writer_for(table or Table(None), context)(header, rows, limits, count)
         stack.push_async_callback(events.aclose)
         async for event in events:
             yield event
