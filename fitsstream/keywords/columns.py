@@ -240,3 +240,8 @@ def only_columns(header: Header) -> Header:
     """A table's header with nothing but its structure and the keywords of its columns."""
     indexed = indexed_keywords(header)
     return Header(c for c in header.cards if is_structural(c.keyword) or c.keyword in indexed)
+
+
+def forget_values(header: Header, numbers: Sequence[int]) -> None:
+    """Remove what describes the old values of these columns; names, units and WCS stay."""
+    _forget(header, f"{_OF_THE_STORAGE}|{_OF_THE_RANGE}", set(numbers))

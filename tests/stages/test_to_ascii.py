@@ -1,6 +1,8 @@
 """ASCII tables out, as astropy, fitsio and fitsverify see them."""
 
+import ctypes
 import io
+from ctypes.util import find_library
 
 import fitsio
 import numpy as np
@@ -10,15 +12,37 @@ from astropy.table import Table
 
 import fitsstream as fs
 from fitsstream.stages import columns, to_ascii, to_bintable, where
-from tests.arrays import assert_same, events, fitscopy, read_all, saved, table_hdu
+from tests.arrays import assert_same, events, read_all, saved, table_hdu
 from tests.backends import on_every_backend, output_on
 from tests.interop.tables import every_kind
-from tests.support import astropy_open, cli, extension, fitsverify, piped, primary, ragged
+from tests.support import (
+    astropy_open,
+    cli,
+    extension,
+    fitsverify,
+    piped,
+    primary,
+    ragged,
+    unavailable,
+)
 
 
 def built(data, **options):
     fs.build(fs.Table(data, **options)).run(out := bytearray())
     return bytes(out)
+
+
+def with_cfitsio(path, column, count, null):
+    """A column of the first table. fitsio never asks which values are null."""
+    library = ctypes.CDLL(find_library("cfitsio") or unavailable("CFITSIO is not installed"))
+    file, values = ctypes.c_void_p(), (ctypes.c_double * count)()
+    status, found = ctypes.pointer(ctypes.c_int()), ctypes.pointer(ctypes.c_int())
+    library.fftopn(ctypes.byref(file), bytes(path), 0, status)
+    rows = map(ctypes.c_longlong, (1, 1, count))
+    library.ffgcvd(file, column, *rows, ctypes.c_double(null), values, found, status)
+    library.ffclos(file, status)
+    assert not status[0]
+    return list(values)
 
 
 def numbers():
@@ -49,7 +73,7 @@ def test_no_digit_is_lost(tmp_path):
         if values.dtype.kind != "f" and values.itemsize < 8:
             assert cfitsios[name].tolist() == values.tolist()
     for name in "f4", "plain", "i8", "u8":  # CFITSIO adds the digits up in floating point
-        np.testing.assert_allclose(cfitsios[name], table[name], rtol=1e-15)
+        np.testing.assert_allclose(cfitsios[name], table[name].astype(float), rtol=1e-15)
 
 
 def test_nulls_and_infinities_are_kept(tmp_path):
@@ -68,8 +92,9 @@ def test_nulls_and_infinities_are_kept(tmp_path):
     np.testing.assert_array_equal(astropy_open(out)[1].data["F"], table["F"])
     assert fitsio.read(tmp_path / "to-verify.fits")["F"][::2].tolist() == [np.inf, -np.inf]
     out = built(table | {"F": np.array([1.0, np.nan, 0])}, ascii=True)
-    for name in "BKF":
-        assert read_all(fitscopy(out, f"[1][isnull({name})]", tmp_path))[1]["L"].tolist() == [""]
+    (path := tmp_path / "nulls.fits").write_bytes(out)
+    expected = [[1, -99, 3], [2**62, -99, -7], [1, -99, 0]]
+    assert [with_cfitsio(path, n, 3, null=-99) for n in (1, 2, 3)] == expected
 
 
 def test_astropy_makes_a_masked_table():
