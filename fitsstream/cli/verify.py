@@ -81,7 +81,9 @@ class _Check:
         spool = partial(Spool, reading.limits.spool)
         with closing(Verifier(reading.limits, spool, self._checksums_only)) as verifier:
             try:
-                with reading.read(source, check_cards=False, **ahead).events() as events:
+                pipeline = reading.read(source, check_cards=False, **ahead)
+                pipeline._settings = replace(pipeline._settings, only_fits=True)
+                with pipeline.events() as events:
                     for event in events:
                         if type(event) is FileStart:
                             self._files += 1

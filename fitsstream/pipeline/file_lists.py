@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from fitsstream.core.errors import FitsError, TransportError, UsageError, os_errors
 from fitsstream.pipeline.extended_names import is_extended_name, may_be_many
-from fitsstream.pipeline.formats import opener, suffix_of
+from fitsstream.pipeline.formats import TEXT_SOURCES, is_for, suffix_of
 from fitsstream.transports.endpoints import is_store, location, scheme_of
 from fitsstream.transports.packing import PACKINGS
 from fitsstream.transports.text import read_text
@@ -141,7 +141,10 @@ def _in_store(pattern: str) -> list[Found]:
 
 
 def _in_folder(folder: str) -> list[Found]:
-    """Its FITS files at any depth; or if it has none, those of another format that can be read."""
+    """Its FITS files at any depth; or if it has none, those of another format that can be read.
+
+    Text comes last, since a log or a list often lies beside the data.
+    """
 
     def refuse(error: OSError) -> None:
         with os_errors("list", error.filename):
@@ -155,7 +158,10 @@ def _in_folder(folder: str) -> list[Found]:
                 found.append(file := Found(os.path.join(parent, name)))
                 file.within = os.path.relpath(file, folder)
     found.sort()
-    return list(filter(is_fits, found)) or [each for each in found if opener("source", each)]
+    if fits := list(filter(is_fits, found)):
+        return fits
+    others = [each for each in found if is_for("source", each)]
+    return [each for each in others if suffix_of(each) not in TEXT_SOURCES] or others
 
 
 def has_fits_suffix(path: str) -> bool:

@@ -6,6 +6,7 @@ when first used. The first line that matches wins. By use, the function is calle
     name      (name) -> the path and the stages that it spells
     bracket   (what a destination ends in) -> the stage that it spells
     source    (target, context) -> Events
+    content   (open source, context) -> Events, chosen by the first bytes of one with no name
     feed      (target, context) -> AsyncContextManager[Feed], for a live source
     sink      (target, context, overwrite) -> AsyncContextManager[EventSink]
     table     (first batch, later batches, Table, context) -> Events
@@ -20,11 +21,13 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from fitsstream.pipeline.contents import is_arrow, is_text_table
 from fitsstream.pipeline.extended_names import is_extended_name
 from fitsstream.transports.endpoints import location, scheme_of
 from fitsstream.transports.packing import strip_packing
 
 TABLE_FORMATS = ("parquet", "arrow", "csv", "jsonl")
+TEXT_SOURCES = ("csv", "tsv", "ecsv")
 
 _Test = Callable[[object], bool]
 
@@ -73,6 +76,12 @@ def _is_kafka(target: object) -> bool:
     return scheme_of(target) == "kafka"
 
 
+def _is_text(target: object) -> bool:
+    """A watched folder hands over its files' bytes, under their names."""
+    name = getattr(target, "name", "") if _HELD(target) else target
+    return suffix_of(name) in TEXT_SOURCES
+
+
 def _offers_arrow(target: object) -> bool:
     first = target[0] if type(target) is list and target else target
     return hasattr(type(first), "__arrow_c_stream__")
@@ -85,6 +94,7 @@ _TAPES = (
     _type("fitsstream.tape.sink", "TapeSink"),
 )
 _WATCHED = _type("fitsstream.pipeline.watching", "Watched")
+_HELD = _type("fitsstream.pipeline.feeds", "Held")
 _HEADER = _type("fitsstream.core.header", "Header")
 _BATCH = _type("fitsstream.data.batch", "Batch")
 
@@ -100,6 +110,9 @@ FORMATS = (
     Format("source", _offers_arrow, "interop.arrow.source", "source_events"),
     Format("source", _suffix("parquet", "arrow"), "interop.arrow.source", "source_events"),
     Format("source", _type("astropy.io.fits", "HDUList"), "interop.astropy", "source_events"),
+    Format("source", _is_text, "interop.text.source", "source_events"),
+    Format("content", is_arrow, "interop.arrow.source", "source_events"),
+    Format("content", is_text_table, "interop.text.source", "stream_events"),
     Format("sink", _is_kafka, "live.kafka.sink", "open_sink"),
     Format("sink", is_tape, "tape.sink", "open_sink"),
     Format("sink", _suffix(*TABLE_FORMATS), "interop.export", "open_sink"),

@@ -29,7 +29,7 @@ def safe_stem(name: str | None) -> str:
         file = file_in_query(name)
         name = file[1] if file else shown(name)
     last = strip_packing((name or "").rstrip("/").rpartition("/")[2])
-    stem = re.sub(r"(?i)(?:\.(?:fits?|fts))?(?:\.fz)?$", "", last)
+    stem = re.sub(r"(?i)(?:\.(?:fits?|fts|e?csv|tsv))?(?:\.fz)?$", "", last)
     return re.sub(r"[^A-Za-z0-9_.+-]+", "_", stem).strip("._-")[:_LONGEST_STEM]
 
 

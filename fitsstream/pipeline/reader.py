@@ -15,8 +15,9 @@ from fitsstream.core.errors import FitsError, UsageError
 from fitsstream.core.events import DataEvent, Event, FileEnd, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
+from fitsstream.pipeline.contents import Peeked
 from fitsstream.pipeline.extended_names import as_meant, file_on_disk, may_be_many
-from fitsstream.pipeline.formats import is_for, opener
+from fitsstream.pipeline.formats import is_for, opener, suffix_of
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events, Skip
 from fitsstream.transports import endpoints
@@ -72,7 +73,14 @@ class Sources(NamedTuple):
                     stored = await stack.enter_async_context(_opened(target, context))
                     source = await stack.enter_async_context(prepared(stored, context))
                     live = context.settings.resync or context.settings.file_gap
-                    events = _live(source, reader, context) if live else reader.events(source)
+                    if not live and _may_be_anything(target, context):
+                        source = Peeked(source)
+                        start = await source.telling_start()
+                        source_events = opener("content", start) if start else None
+                    if source_events:
+                        events = source_events(source, context)
+                    else:
+                        events = _live(source, reader, context) if live else reader.events(source)
                     if stored.seekable and not (live or context.settings.follow):
                         context.path = file_on_disk(target)
                 stack.push_async_callback(events.aclose)
@@ -80,6 +88,15 @@ class Sources(NamedTuple):
                     if type(event) is FileEnd:
                         context.path = None
                     yield event
+
+
+def _may_be_anything(target: object, context: Context) -> bool:
+    """A file on disk is what its name says, and a peer on a socket sends FITS."""
+    if context.settings.only_fits or context.settings.follow or isinstance(target, ByteSource):
+        return False
+    if endpoints.scheme_of(target) in ("tcp", "tls", "unix") or file_on_disk(target):
+        return False
+    return suffix_of(target) not in ("fits", "fit", "fts", "fz")
 
 
 def _opened(target: object, context: Context) -> AbstractAsyncContextManager[ByteSource]:

@@ -29,6 +29,8 @@ class Settings:
     idle: float | None = None
     resync: bool = False
     file_gap: float | None = None
+    only_fits: bool = False
+    """Whether text and pipes are taken for FITS, whatever they look like. `verify` asks that."""
     on_warning: Callable[[FitsWarning], object] | None = None
     on_progress: Callable[[int, int | None], object] | None = None
 

@@ -17,6 +17,7 @@ from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
 
 _MOST_LAYERS = 4
 _SLOW_STEP = CHUNK // 8
+_TEXT_SAMPLE, _OF_TEXT = 24, bytes(range(32, 127)) + b"\t\r\n"
 
 
 class Unpacker(Protocol):
@@ -215,10 +216,18 @@ class _Peekable(ByteSource):
                 return None
             for packing in PACKINGS if start else ():
                 if start.startswith(packing.magics):
-                    return packing
+                    return None if await self._is_text() else packing
             if len(start) == 6 or not (more := await self._more()):
                 return None
             self.held = start + more if start else more
+
+    async def _is_text(self) -> bool:
+        """Some of zlib's magics are letters: a table whose first column is X starts with one."""
+        while not bytes(self.held[:_TEXT_SAMPLE]).translate(None, _OF_TEXT):
+            if len(self.held) >= _TEXT_SAMPLE or not (more := await self._more()):
+                return self.held[:3] != b"BZh"
+            self.held = b"".join([self.held, more])
+        return False
 
 
 class _Unpacked(ByteSource):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+from functools import cache
 
 from fitsstream.core.errors import UsageError, os_errors
 
@@ -14,22 +15,35 @@ _MARKS = (
 )
 
 
+@cache
 def _windows() -> dict[int, str]:
     """Where Latin-1 has controls that nobody types, Windows has quotes and dashes."""
     return {n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(0x80, 0xA0)}
+
+
+def wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first four bytes say so."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and b"\0" in start[:2]:  # UTF-16 without a mark
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def narrow_text(raw: bytes) -> str:
+    """UTF-8, or else Windows-1252."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1").translate(_windows())
 
 
 def read_text(path: str) -> str:
     """The text, with "\\n" line ends: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
     with os_errors("read", path), open(path, "rb") as file:
         raw = file.read()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2]:  # UTF-16 without a mark
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = wide_encoding(raw)
     try:
-        text = raw.decode(encoding or "utf-8-sig")
+        text = raw.decode(encoding) if encoding else narrow_text(raw.removeprefix(codecs.BOM_UTF8))
     except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise UsageError(f"damaged {encoding} text", source=path, offset=error.start) from None
-        text = raw.decode("latin-1").translate(_windows())
+        raise UsageError(f"damaged {encoding} text", source=path, offset=error.start) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -1,4 +1,4 @@
-"""The YAML that astropy puts in the metadata of a Parquet file.
+"""The YAML that astropy puts in the metadata of a Parquet file, and at the top of ECSV.
 
 It is read as a tree of nodes, so that no tag in it makes an object, and the part that FITS has no
 keywords for can be written out again as astropy writes it in a FITS header.
@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml  # type: ignore[import-untyped]
 
-from fitsstream.core.errors import needs_extra
+from fitsstream.core.errors import FormatError, needs_extra
 from fitsstream.interop.arrow.notes import ColumnNote, Notes, cell_size
 
 with needs_extra("arrow", "Arrow or Parquet"):
@@ -31,6 +31,21 @@ def yaml_notes(text: bytes, schema: pa.Schema) -> Notes:
         return _notes(_entries(yaml.compose(text, yaml.SafeLoader)), schema)
     except (yaml.YAMLError, ValueError, RecursionError):
         return Notes(lost=["astropy's masks, units and keywords, whose YAML is damaged"])
+
+
+def ecsv_columns(text: bytes) -> tuple[str, list[tuple[str, str, str]]]:
+    """The delimiter, and each column's name, datatype and subtype."""
+    try:
+        root = _entries(yaml.compose(text, yaml.SafeLoader))
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        problem = getattr(error, "problem", None) or type(error).__name__
+        mark = getattr(error, "problem_mark", None)
+        place = f" near line {mark.line + 2}" if mark else ""
+        raise FormatError(f"the YAML of the header is damaged{place}: {problem}") from None
+    return _text(root.get("delimiter")) or " ", [
+        (_text(item.get("name")), _text(item.get("datatype")), _text(item.get("subtype")))
+        for item in map(_entries, _items(root.get("datatype")))
+    ]
 
 
 def _notes(root: dict[str, Any], schema: pa.Schema) -> Notes:

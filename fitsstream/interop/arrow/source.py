@@ -25,7 +25,6 @@ from fitsstream.core.errors import (
     needs_extra,
     os_errors,
 )
-from fitsstream.core.events import FileEnd, FileStart, HDUEnd, HeaderEvent
 from fitsstream.core.header import Header
 from fitsstream.core.tform import ascii_form
 from fitsstream.data.batch import Rows
@@ -36,15 +35,15 @@ from fitsstream.hdu.table_builder import writer_for
 from fitsstream.interop.arrow.columns import Incoming, IncomingTable, column_values
 from fitsstream.interop.arrow.notes import Notes, votable_notes
 from fitsstream.interop.arrow.tables import HEADER_KEY
-from fitsstream.keywords.recasting import empty_primary
 from fitsstream.keywords.values import add_keywords
+from fitsstream.pipeline.contents import Peeked, file_of_one_table
 from fitsstream.pipeline.formats import suffix_of
 from fitsstream.pipeline.reader import prepared
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events
 from fitsstream.stream.spool import Spool
 from fitsstream.transports import endpoints
-from fitsstream.transports.base import CHUNK
+from fitsstream.transports.base import CHUNK, ByteSource
 from fitsstream.transports.packing import packing_for
 
 with needs_extra("arrow", "Arrow or Parquet"):
@@ -61,22 +60,19 @@ async def source_events(target: Any, context: Context) -> Events:
     try:
         async with AsyncExitStack() as stack:
             with _arrow_errors():
-                if endpoints.location(target) is not None:
+                if isinstance(target, Peeked) or endpoints.location(target) is not None:
                     name, file = await _random_access(target, context, stack)
                     parquet = suffix_of(target) == "parquet"
                     schema, again = await context.runtime.offload(_open, file, parquet)
-                    table = _table(schema, _pulled(again(), context), context, again)
+                    table = batch_events(schema, _pulled(again(), context), context, again)
                 else:
                     pieces = _pulled(target if isinstance(target, list) else [target], context)
                     stack.push_async_callback(pieces.aclose)
                     table = table_events(await anext(pieces), pieces, Table(None), context)
-            stack.push_async_callback(table.aclose)
-            yield FileStart(name)
-            yield HeaderEvent(empty_primary())
-            yield HDUEnd()
-            async for event in table:
-                yield replace(event, index=1) if isinstance(event, HeaderEvent) else event
-            yield FileEnd()
+            async for event in await stack.enter_async_context(
+                aclosing(file_of_one_table(name, table))
+            ):
+                yield event
     except FitsError as error:
         error.locate(source=name)
         raise
@@ -104,7 +100,7 @@ async def table_events(
 
     reader = _reader(first)
     schema = reader.schema
-    async with aclosing(_table(schema, batches(reader), context, table=table)) as events:
+    async with aclosing(batch_events(schema, batches(reader), context, table=table)) as events:
         async for event in events:
             yield event
 
@@ -118,7 +114,7 @@ def _reader(piece: Any) -> Any:
         return pa.RecordBatchReader.from_stream(piece)
 
 
-async def _table(
+async def batch_events(
     schema: pa.Schema,
     batches: _Batches,
     context: Context,
@@ -248,17 +244,17 @@ def _arrow_errors() -> Iterator[None]:
 
 async def _random_access(target: Any, context: Context, stack: AsyncExitStack) -> tuple[str, Any]:
     """The name of a source, and its bytes as a file. Both formats keep their index at the end."""
-    path = os.fsdecode(target)
-    if os.path.isfile(path) and not packing_for(path):
-        with os_errors("open", path):
-            return path, stack.enter_context(pa.OSFile(path))
+    source: ByteSource = target
+    if not isinstance(target, Peeked):  # which is open and unpacked already
+        path = os.fsdecode(target)
+        if os.path.isfile(path) and not packing_for(path):
+            with os_errors("open", path):
+                return path, stack.enter_context(pa.OSFile(path))
+        stored = await stack.enter_async_context(endpoints.open_source(target, context.runtime))
+        source = await stack.enter_async_context(prepared(stored, context))
     spool = stack.enter_context(Spool(context.settings.limits.spool))
-    async with (
-        endpoints.open_source(target, context.runtime) as stored,
-        prepared(stored, context) as source,
-    ):
-        while chunk := await source.read():
-            spool.append(chunk)
+    while chunk := await source.read():
+        spool.append(chunk)
     return source.name, stack.enter_context(pa.PythonFile(_SpoolFile(spool), "r"))
 
 
@@ -282,7 +278,8 @@ class _SpoolFile(io.RawIOBase):
 
 def _open(file: Any, parquet: bool) -> tuple[pa.Schema, Callable[[], Iterable[Any]]]:
     """The schema of a file, and a way to read its batches from the start."""
-    if parquet:
+    start = file.read(6)
+    if parquet or start.startswith(b"PAR1"):
         from pyarrow.parquet import ParquetFile
 
         stored = ParquetFile(
@@ -290,7 +287,7 @@ def _open(file: Any, parquet: bool) -> tuple[pa.Schema, Callable[[], Iterable[An
         )
         return stored.schema_arrow, lambda: _parquet_batches(stored)
     serial = pa.ipc.IpcReadOptions(use_threads=False)
-    if file.read(6) == b"ARROW1":
+    if start == b"ARROW1":
         reader = pa.ipc.open_file(file, options=serial)
         numbers = range(reader.num_record_batches)
         return reader.schema, lambda: map(_validated, map(reader.get_batch, numbers))

@@ -44,12 +44,17 @@ def _matching(pattern: str) -> list[str]:
     return found
 
 
+def output_name(name: str) -> str:
+    """That of the source, unless it names a format that is only read. Then the output is FITS."""
+    return re.sub(r"(?i)\.(?:tsv|ecsv)(?=(?:\.(?:gz|bz2|xz|zz|Z))?$)", ".fits", name)
+
+
 def outputs(sources: dict[str, str], folder: str) -> list[tuple[str, str]]:
     """Each source with its output, which has its name, or its path from a folder that was named."""
     by_name: defaultdict[str, list[str]] = defaultdict(list)
     for source, given in sources.items():
         own = os.path.basename(re.split("[?#]", source)[0] if scheme_of(source) else source)
-        by_name[getattr(given, "within", None) or own].append(source)
+        by_name[output_name(getattr(given, "within", None) or own)].append(source)
     for name, (first, *others) in by_name.items():
         if others:
             raise UsageError(f"{first} and {others[0]} would both be written as {name}")

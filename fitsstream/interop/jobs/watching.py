@@ -27,6 +27,7 @@ from fitsstream.core.errors import (
 from fitsstream.core.limits import Limits
 from fitsstream.interop.jobs.batching import Outcome
 from fitsstream.interop.jobs.executors import Workers
+from fitsstream.interop.jobs.planning import output_name
 from fitsstream.live.folders.arrivals import Arrival, Copy
 from fitsstream.live.folders.record import FOR_THIS_RUN, Record, place_for
 from fitsstream.live.folders.scope import Scope
@@ -105,7 +106,9 @@ def watch_batch(
             while not is_stopping and len(in_hand) < workers and (arrival := watcher.take(in_hand)):
                 name = os.path.basename(arrival.path) if scope.is_glob else arrival.within
                 in_hand.add(arrival.within)
-                pool.submit(_Task(arrival, name, os.path.join(benches, os.urandom(8).hex())))
+                pool.submit(
+                    _Task(arrival, output_name(name), os.path.join(benches, os.urandom(8).hex()))
+                )
             if in_hand or watcher.is_busy:
                 since = time.monotonic()
             elif idle is not None and time.monotonic() - since >= idle:

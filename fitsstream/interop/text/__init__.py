@@ -1,1 +1,1 @@
-"""Tables as CSV and JSON lines."""
+"""Tables as text: CSV, TSV and ECSV in, CSV and JSON lines out."""
