@@ -68,9 +68,16 @@ _encode = json.JSONEncoder(allow_nan=False).encode
 def receipt_from(text: str | None) -> Receipt | None:
     """None for anything that is not a receipt."""
     try:
-        record = json.loads(text or "")
+        return receipt_of(json.loads(text or ""))
+    except ValueError:
+        return None
+
+
+def receipt_of(record: Any) -> Receipt | None:
+    """The same, for JSON that has been parsed."""
+    try:
         return Receipt(**{name: record[name] for name in _FIELDS if name in record})
-    except (ValueError, TypeError):
+    except TypeError:
         return None
 
 

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fitsstream.core.errors import TransportError, os_errors
-from fitsstream.service.receipts import Receipt, Refusal, receipt_from
+from fitsstream.service.receipts import Receipt, Refusal, receipt_of
 from fitsstream.service.receiver.index import Index, stamp_of
 from fitsstream.service.receiver.logbook import Logbook
 from fitsstream.service.receiver.names import LOG
@@ -77,7 +77,7 @@ class Ledger:
         for note in os.pread(self._intent, os.fstat(self._intent).st_size, 0).splitlines():
             with suppress(ValueError, TypeError):  # the kill cut it short, before any naming
                 inode, size, parts, record = json.loads(note)
-                receipt, parts = receipt_from(json.dumps(record)), [*map(self._path, parts)]
+                receipt, parts = receipt_of(record), [*map(self._path, parts)]
                 if receipt is not None and self._was_named(receipt, inode, size, parts):
                     found.append(receipt)
                     _remove(parts)
