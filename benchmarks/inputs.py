@@ -154,6 +154,14 @@ def stamps(path: str, rng: np.random.Generator) -> None:
         pickle.dump(blobs, file)
 
 
+def flood(path: str, rng: np.random.Generator) -> None:
+    os.mkdir(path)
+    for number in range(2000):
+        hdu = fits.PrimaryHDU(rng.normal(1000, 30, (72, 72)).astype("i2"))
+        hdu.header.update(OBJECT="M31", EXPTIME=0.1, FRAME=number)
+        hdu.writeto(f"{path}/{number:04}.fits", checksum=True)
+
+
 MAKERS = {
     "events.fits": events,
     "events.fits.gz": gzipped_events,
@@ -161,6 +169,7 @@ MAKERS = {
     "float.fits": floats,
     **{f"float{n}.fits": partial(other_floats, n) for n in range(2, 6)},
     "float.fits.fz": tiled_floats,
+    "flood": flood,
     "stars.fits": stars,
     "ascii.fits": ascii_stars,
     "image.fits": image,

@@ -60,6 +60,12 @@ class Part:
         with suppress(OSError):
             os.ftruncate(self._fd, size)
 
+    def start_sync(self) -> None:
+        """Have the disk begin, so that the syncs of many parts need not wait one after another."""
+        if hasattr(os, "posix_fadvise"):
+            with suppress(OSError):
+                os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
     def sync(self) -> None:
         size = self.size
         with os_errors("sync", "the folder"):

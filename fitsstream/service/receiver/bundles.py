@@ -1,0 +1,228 @@
+"""A POST of many small files. Each goes the way of a PUT, but they share the waits for the disk.
+
+The body goes to the disk as it comes, a part for each file. Only then does the bundle take a place
+in the budget, so a slow sender holds no memory and one descriptor. Its files are examined one after
+another, synced, and named and logged as one group.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import closing, suppress
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from fitsstream.core.errors import FitsError, TransportError, os_errors
+from fitsstream.runtime.blocking import Runtime, drive
+from fitsstream.runtime.partner import Partner, partner_for
+from fitsstream.service import bundle_format as bundle
+from fitsstream.service.bundle_format import Answer, Member, Piece, Unbundler
+from fitsstream.service.receipts import Receipt, Refusal, http_status, reason_for
+from fitsstream.service.receiver.arrivals import Arrival
+from fitsstream.service.receiver.exchange import body_of, count_in, json_reply, peer_of
+from fitsstream.service.receiver.folder import Offer, Part
+from fitsstream.service.receiver.intake import Intake
+from fitsstream.service.receiver.names import require_safe
+from fitsstream.service.receiver.site import Site, stopping, uncancelled
+from fitsstream.transports.base import Bytes, ByteSource
+
+_SECONDS = 10.0  # of examining, after which the rest are not tried: no proxy waits for ever
+
+
+def is_bundle(request: Request) -> bool:
+    kind = request.headers.get("content-type", "").partition(";")[0]
+    return kind.strip().lower() == bundle.MEDIA_TYPE
+
+
+async def receive_bundle(request: Request, site: Site) -> Response:
+    if site.stopping:
+        raise stopping()
+    if (count_in(request, "content-length") or 0) > bundle.MOST_BYTES:
+        raise Refusal(413, f"the bundle is over {bundle.MOST_BYTES} bytes")
+    folder, peer = request.scope["path"][1:].removesuffix("/"), peer_of(request)
+    taken = _Bundle(site, peer, folder, Unbundler(request.headers.get(bundle.LIST_HEADER)))
+    try:
+        async with body_of(request, peer, site) as body:
+            await taken.take_in(body)
+        await taken.examine()
+    finally:
+        await uncancelled(taken.settle)
+        taken.announce()
+    if taken.fault is not None:
+        raise taken.fault
+    answers = [file.answer for file in taken.files]
+    return json_reply(200, bundle.reply_of(answers))
+
+
+class _File(Arrival):
+    """One member. Its part is open only while it is being written or examined."""
+
+    def __init__(self, site: Site, peer: str, name: str, member: Member) -> None:
+        super().__init__(name)
+        self.member, self.promised = member, member.sha256
+        self.intake = Intake(site, peer, name)
+        self.has_part = False
+        self.offer: Offer | None = None
+        self.error: BaseException | None = None
+        self.answer: Answer | None = None
+
+    async def _next(self) -> Bytes:
+        return b""
+
+    def keep(self, data: Bytes) -> None:
+        self.part.append(data)
+        self._note(data)
+
+    def reopen(self) -> None:
+        self.part = Part(self.part.path, create=False)
+
+
+class _Inline(Partner):
+    """For what is on a partner's thread already, and has nothing to wait for."""
+
+    def __init__(self, partner: Partner) -> None:
+        self._partner = partner
+
+    @property
+    def stopped(self) -> bool:  # type: ignore[override]
+        return self._partner.stopped
+
+
+class _Bundle:
+    def __init__(self, site: Site, peer: str, folder: str, unbundler: Unbundler) -> None:
+        self._site, self._peer, self._unbundler = site, peer, unbundler
+        self._prefix = folder and f"{folder}/"
+        self._sound_folders: set[str] = set()
+        self._writing: _File | None = None
+        self.files: list[_File] = []
+        self.fault: FitsError | None = None
+        """Of the body. The files that came whole before it stand."""
+
+    async def take_in(self, body: ByteSource) -> None:
+        try:
+            while chunk := await body.read():
+                if pieces := self._unbundler.feed(bytes(chunk)):
+                    self._site.count_bytes(sum(len(piece.data) for piece in pieces))
+                    await uncancelled(self._write, pieces)
+            self._unbundler.close()
+        except BaseException as error:
+            if self._writing is not None:
+                self._writing.error = error
+                self._close_part()
+            if not isinstance(error, FitsError):
+                raise
+            self.fault = error
+
+    def _write(self, pieces: list[Piece]) -> None:
+        for number, data in pieces:
+            try:
+                if number == len(self.files):
+                    self._begin(self._unbundler.members[number])
+                if (file := self._writing) is not None:
+                    file.keep(data)
+                    if file.count == file.member.bytes:
+                        self._close_part()
+            except FitsError as error:
+                self.files[number].error = error
+                self._close_part()
+
+    def _begin(self, member: Member) -> None:
+        site, name = self._site, self._prefix + member.name
+        self.files.append(file := _File(site, self._peer, name, member))
+        # A link in place of the file itself is met with when the name is found to be taken.
+        if (folder := require_safe(name).rpartition("/")[0]) not in self._sound_folders:
+            site.folder.path_of(name)
+            self._sound_folders.add(folder)
+        site.require_size(member.bytes)
+        file.part, file.has_part = site.folder.new_part(name), True
+        self._writing = file
+
+    def _close_part(self) -> None:
+        if self._writing is not None:
+            self._writing.part.close()
+        self._writing = None
+
+    async def examine(self) -> None:
+        site = self._site
+        if not (whole := [file for file in self.files if file.error is None]):
+            return
+        async with site.budget.place(whole[0].take_in):
+            partner = partner_for(site.runtime)
+            try:
+                if any(step.needs_loop for step in site.rules.stages._steps):
+                    await _examine(whole, partner, site.runtime)
+                else:
+                    await partner.run(lambda: drive(_examine(whole, _Inline(partner), Runtime())))
+            finally:
+                await site.runtime.close(partner)
+
+    def settle(self) -> None:
+        """Store, quarantine or drop each file, and give it its answer."""
+        ready = [*self._synced()]
+        outcomes = self._site.folder.store_all([offer for _, offer in ready])
+        for (file, _), outcome in zip(ready, outcomes, strict=True):
+            if isinstance(outcome, Receipt):
+                file.answer = Answer(201 if outcome.status == "stored" else 200, outcome)
+            else:
+                file.error = outcome
+        for file in self.files:
+            if file.answer is not None:
+                continue
+            file.intake.drop_output()
+            if file.error is None:  # it was not tried, and is still its sender's
+                with suppress(OSError):
+                    file.part.path.unlink()
+            elif file.has_part:
+                file.answer = Answer(http_status(file.error), file.intake.reject(file, file.error))
+            else:
+                file.answer = Answer(http_status(file.error), error=reason_for(file.error))
+
+    def _synced(self) -> Iterator[tuple[_File, Offer]]:
+        for file in self.files:
+            if file.offer is not None and file.error is None:
+                try:
+                    _sync(file.offer)
+                except TransportError as error:
+                    file.error = error
+                else:
+                    yield file, file.offer
+
+    def announce(self) -> None:
+        for answer in (file.answer for file in self.files if file.answer is not None):
+            if answer.receipt is not None:
+                self._site.announce(answer.receipt)
+            else:
+                self._site.refused(self._peer, answer.error or "")
+
+
+async def _examine(files: list[_File], partner: Partner, runtime: Runtime) -> None:
+    deadline = time.monotonic() + _SECONDS
+    for file in files:
+        found = file.intake.found
+        try:
+            await runtime.offload(file.reopen)
+            with closing(file.part):
+                try:
+                    await found.run_with(file, partner)
+                    file.offer = await runtime.offload(file.intake.offer, file)
+                    (found.output or file.part).start_sync()
+                finally:
+                    if found.output is not None:
+                        found.output.close()
+        except Exception as error:
+            file.error = error.with_traceback(None) if isinstance(error, FitsError) else error
+        if time.monotonic() > deadline:
+            return
+
+
+def _sync(offer: Offer) -> None:
+    if offer.part is not None:
+        with os_errors("sync", "the folder"):
+            fd = os.open(offer.part, os.O_RDWR)
+            try:
+                os.fsync(fd)
+            finally:
+                os.close(fd)
