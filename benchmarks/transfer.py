@@ -2,7 +2,6 @@
 
 from benchmarks.job import Job
 
-
 # rsync cannot choose a free port, and says nothing when it is ready.
 _RSYNC = """rsync_daemon() {
     port=$(python -c 'import socket; print(socket.create_server(("127.0.0.1", 0)).getsockname()[1])')

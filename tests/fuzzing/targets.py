@@ -16,8 +16,8 @@ from fitsstream.live.indi_xml import FrameEnd, Scanner
 from fitsstream.service.fetcher.landing import Landing
 from fitsstream.service.sender.entries import parse_page
 from fitsstream.tape import read_tape
+from tests.fuzzing import bundles, packets, seeds
 from tests.fuzzing import mutations as mutate
-from tests.fuzzing import packets, seeds
 from tests.support import ragged
 
 MOST_OUTPUT = 4 << 20
@@ -351,6 +351,10 @@ def indi(rng):
     return Case(scan, mutate.raw(rng, data) if rng.random() < 0.3 else data, (rng.randrange(100),))
 
 
+def bundle(rng):
+    return Case(bundles.unbundle, bundles.damaged(rng), (rng.randrange(100),))
+
+
 def avro(rng):
     return Case(packets.unwrap, packets.damaged(rng))
 
@@ -380,5 +384,5 @@ def listing(rng):
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
 _ALL += [indi, avro]
-_ALL += [listing]
+_ALL += [listing, bundle]
 TARGETS = {target.__name__: target for target in _ALL}
