@@ -4,7 +4,8 @@ from benchmarks.job import Job
 
 # rsync cannot choose a free port, and says nothing when it is ready.
 _RSYNC = """rsync_daemon() {
-    port=$(python -c 'import socket; print(socket.create_server(("127.0.0.1", 0)).getsockname()[1])')
+    port=$(python -c 'import socket
+print(socket.create_server(("127.0.0.1", 0)).getsockname()[1])')
     printf '%s\\n' 'use chroot = no' '[in]' "path = $PWD/received" 'read only = no' > rsyncd.conf
     [ "$(id -u)" != 0 ] || printf '%s\\n' 'uid = 0' 'gid = 0' >> rsyncd.conf
     mkdir received

@@ -19,7 +19,7 @@ import fitsstream as fs
 from fitsstream.service import bundle_format, send
 from fitsstream.service.receiver import bundles, logbook, web
 from fitsstream.service.sender import bundles as sending
-from fitsstream.stages import compress, keep, tap
+from fitsstream.stages import compress, keep
 from tests.network import (
     HTTP,
     Proxy,
@@ -138,8 +138,11 @@ def lasting(receipt):
 @each_backend
 @pytest.mark.parametrize("on_the_loop", [False, True])
 def test_stages_and_strictness_hold_for_each_file(on_the_loop, backend, tmp_path):
-    def fail_on_three(event):
-        assert not isinstance(event, fs.HeaderEvent) or event.header.get("FRAME") != 3
+    @fs.hdu_stage
+    def wayward(hdu):
+        if hdu.header.get("FRAME") == 3:
+            raise KeyError("boom")
+        yield hdu
 
     @fs.stage
     async def napping(events):
@@ -147,12 +150,12 @@ def test_stages_and_strictness_hold_for_each_file(on_the_loop, backend, tmp_path
             await anyio.sleep(0)
             yield event
 
-    stages = keep("FRAME != 2") | tap(fail_on_three) | compress()
+    stages = keep("FRAME != 2") | wayward(hdu=0) | compress()
     stages = stages | napping() if on_the_loop else stages
     files = [("a", A), ("b", B), ("c", C), ("stale", flipped(A, 9000)), ("d.gz", A), ("a", A)]
     with receiving(tmp_path, HTTP, stages=stages, strict=True, backend=backend) as site:
         reply = post(site.url, bundle_of(*files))
-    assert statuses(reply) == [201, 200, 422, 422, 201, 200]
+    assert statuses(reply) == [201, 200, 500, 422, 201, 200]
     assert reply.json()[1]["receipt"]["status"] == "consumed"
     assert list(site.files()) == ["a", "d.gz"]
     with fits.open(tmp_path / "a") as plain, fits.open(tmp_path / "d.gz") as packed:
@@ -242,9 +245,9 @@ def test_a_folder_goes_in_bundles_past_bad_and_large_files(backend, tmp_path):
     (tmp_path / "out/a/large.fits").write_bytes(large := frame(1, 1_100_000))
     (tmp_path / "out/b/cut.fits").write_bytes(A[:9000])
     options = {"on_progress": lambda *both: progress.append(both), "on_receipt": heard.append}
-    with receiving(tmp_path / "in", HTTP, backend=backend) as site:
-        with pytest.raises(fs.FormatError, match=r"b/cut\.fits: refused"):
-            sent(tmp_path / "out", to=site.url, backend=backend, **options)
+    refusal = pytest.raises(fs.FormatError, match=r"b/cut\.fits: refused")
+    with receiving(tmp_path / "in", HTTP, backend=backend) as site, refusal:
+        sent(tmp_path / "out", to=site.url, backend=backend, **options)
     assert site.files() == (files := files | {"a/large.fits": large})
     assert {each.name: each.sha256 for each in heard} == {n: sha256(d) for n, d in files.items()}
     assert (len(heard), went_alone(site), len(site.quarantined())) == (61, 1, 1)

@@ -67,6 +67,7 @@ class _File(Arrival):
         self.has_part = False
         self.offer: Offer | None = None
         self.error: BaseException | None = None
+        """What befell it on its way in."""
         self.answer: Answer | None = None
 
     async def _next(self) -> Bytes:
@@ -78,6 +79,11 @@ class _File(Arrival):
 
     def reopen(self) -> None:
         self.part = Part(self.part.path, create=False)
+
+    def refuse(self, error: BaseException) -> None:
+        self.intake.drop_output()
+        receipt = self.intake.reject(self, error) if self.has_part else None
+        self.offer, self.answer = None, Answer(http_status(error), receipt, reason_for(error))
 
 
 class _Inline(Partner):
@@ -163,30 +169,28 @@ class _Bundle:
         """Store, quarantine or drop each file, and give it its answer."""
         ready = [*self._synced()]
         outcomes = self._site.folder.store_all([offer for _, offer in ready])
-        for (file, _), outcome in zip(ready, outcomes, strict=True):
+        for (file, offer), outcome in zip(ready, outcomes, strict=True):
             if isinstance(outcome, Receipt):
                 file.answer = Answer(201 if outcome.status == "stored" else 200, outcome)
+                if offer.part is None:
+                    file.intake.drop_output()
             else:
-                file.error = outcome
+                file.refuse(outcome)
         for file in self.files:
-            if file.answer is not None:
-                continue
-            file.intake.drop_output()
-            if file.error is None:  # it was not tried, and is still its sender's
+            if file.error is not None:
+                file.refuse(file.error)
+            elif file.answer is None:  # it was not tried, and is still its sender's
+                file.intake.drop_output()
                 with suppress(OSError):
                     file.part.path.unlink()
-            elif file.has_part:
-                file.answer = Answer(http_status(file.error), file.intake.reject(file, file.error))
-            else:
-                file.answer = Answer(http_status(file.error), error=reason_for(file.error))
 
     def _synced(self) -> Iterator[tuple[_File, Offer]]:
         for file in self.files:
-            if file.offer is not None and file.error is None:
+            if file.offer is not None:
                 try:
                     _sync(file.offer)
                 except TransportError as error:
-                    file.error = error
+                    file.refuse(error)
                 else:
                     yield file, file.offer
 
@@ -213,7 +217,7 @@ async def _examine(files: list[_File], partner: Partner, runtime: Runtime) -> No
                     if found.output is not None:
                         found.output.close()
         except Exception as error:
-            file.error = error.with_traceback(None) if isinstance(error, FitsError) else error
+            await runtime.offload(file.refuse, error)  # now, as the error holds on to the data
         if time.monotonic() > deadline:
             return
 

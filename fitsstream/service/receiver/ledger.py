@@ -132,7 +132,7 @@ class Ledger:
             for entry in group:
                 entry.fail("write", LOG, error)
             return
-        self._name([entry for entry in group if entry.part is not None])
+        self._name([entry for entry in group if entry.before is not None])
         done = [entry for entry in group if not entry.taken and entry.error is None]
         if lines := [*self._owed, *done]:
             try:
@@ -164,45 +164,45 @@ class Ledger:
         os.ftruncate(self._intent, len(text))
 
     def _name(self, entries: list[Entry]) -> None:
-        folders: dict[str, list[Entry]] = {}
+        named: dict[str, list[Entry]] = {}
         for entry in entries:
-            if entry.error is None:
-                folders.setdefault((entry.receipt.name or "").rpartition("/")[0], []).append(entry)
-        for folder, its in folders.items():
-            named = []
+            folder = (name := entry.receipt.name or "").rpartition("/")[0]
             try:
-                make_folders(Path(self._root, folder))
-                named = [entry for entry in its if self._link(entry)]
-                if named:
-                    self._sync(folder)
+                if folder not in named:
+                    make_folders(Path(self._root, folder))
+                    named[folder] = []
+                if self._link(entry):
+                    named[folder].append(entry)
+                else:
+                    entry.taken = True
             except (FileExistsError, NotADirectoryError):
-                for entry in its:
-                    name = entry.receipt.name
-                    entry.error = Refusal(409, f"a file stands where {name} needs a folder")
+                entry.error = Refusal(409, f"a file stands where {name} needs a folder")
             except OSError as error:
-                for entry in named:
-                    self._take_back(entry)
+                entry.fail("store", name, error)
+        for folder, its in named.items():
+            try:
+                if its:
+                    self._sync(folder)
+            except OSError as error:
                 for entry in its:
+                    self._take_back(entry)
                     entry.fail("store", entry.receipt.name, error)
 
     def _link(self, entry: Entry) -> bool:
-        """The part keeps its own name too, for now, wherever a file can have two."""
+        """False if the name is taken. The part keeps its own too, wherever a file can have two."""
         assert entry.part is not None
         target = self._path(entry.receipt.name)
         try:
-            try:
-                os.link(entry.part, target)
-            except OSError as error:
-                if error.errno not in (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS):
-                    raise
-                if os.path.lexists(target):
-                    raise FileExistsError from None
-                os.rename(entry.part, target)
+            os.link(entry.part, target)
         except FileExistsError:
-            entry.taken = True
+            return False
         except OSError as error:
-            entry.fail("store", entry.receipt.name, error)
-        return not entry.taken and entry.error is None
+            if error.errno not in (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS):
+                raise
+            if os.path.lexists(target):
+                return False
+            os.rename(entry.part, target)
+        return True
 
     def _take_back(self, entry: Entry) -> None:
         if entry.part is None:

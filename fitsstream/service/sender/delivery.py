@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from fitsstream.core.errors import FitsError, TransportError, os_errors
 from fitsstream.service.receipts import Receipt
+from fitsstream.service.sender.bundles import Bundles, Settle
 from fitsstream.service.sender.outgoing import Changed, OutgoingFile, Pace
 from fitsstream.service.sender.planning import Down, Planned
 from fitsstream.service.sender.remote import Remote
 from fitsstream.service.sender.tus_client import Conflict, Transfer
 
-Settle = Callable[[Planned, Receipt | FitsError], object]
-
 
 async def deliver(remote: Remote, group: Sequence[Planned], pace: Pace, settle: Settle) -> None:
     """Settle each file once, with a failure or with a receipt that accepts its `sha256`."""
+    if len(group) > 1:
+        group = await Bundles(remote, pace, settle).send(group)
     for file in group:
         try:
             receipt = await upload(remote, file, pace)

@@ -106,7 +106,9 @@ class Dispatch:
         files = [each for each in items if isinstance(each, Planned)]
         is_known = len(files) == len(items) and not self._is_staged
         self._tally.expect(len(items), sum(each.size for each in files) if is_known else None)
-        groups = _in_groups(items, self._options.parallel)
+        # With no listing, only an upload of its own can tell that a file need not be sent.
+        is_listed = may_be_there or len(files) > _FEW
+        groups = _in_groups(items, self._options.parallel if is_listed else max(1, len(items)))
 
         async def work() -> None:
             while not self._must_end() and (group := next(groups, None)):
@@ -118,7 +120,7 @@ class Dispatch:
 
         if self._mirror is not None:
             try:
-                await self._mirror.survey(files if may_be_there or len(files) > _FEW else [])
+                await self._mirror.survey(files if is_listed else [])
             except TransportError as error:
                 self.trouble = error
         await together([work] * min(self._options.parallel, len(items)))
