@@ -8,6 +8,7 @@ from fitsstream.core.checksum import fold
 
 _LINE = 8192  # bytes
 _BLOCK = 256 * _LINE  # the bytes in one place of so many lines sum to less than 2**16
+_WORTH_LINES = 16 * _LINE  # less is summed sooner word by word
 
 
 class DataSum:
@@ -19,7 +20,8 @@ class DataSum:
 
     def update(self, data: bytes | memoryview) -> None:
         view = memoryview(data)
-        lines, words = len(view) // _LINE * _LINE, len(view) // 4 * 4
+        lines = len(view) // _LINE * _LINE if len(view) >= _WORTH_LINES else 0
+        words = len(view) // 4 * 4
         total = sum(
             _sum_lines(view[at : min(at + _BLOCK, lines)]) for at in range(0, lines, _BLOCK)
         )

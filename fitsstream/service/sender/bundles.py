@@ -27,8 +27,40 @@ from fitsstream.transports.net.webclient import Body, Break, Retries
 Settle = Callable[[Planned, Receipt | FitsError], object]
 
 _REPLY_BYTES = 16 << 20
+_PIECE = 1 << 18
 _LEAST_AFTER_HARM = 1 << 17
 _FOR_GOOD = (400, 409, 413, 422)  # statuses that another try would get too
+
+
+class _Upload:
+    """The body of one request. It lets go of each file as it is sent."""
+
+    def __init__(self, files: list[Planned], contents: deque[Bytes], pace: Pace) -> None:
+        head = bundle.list_of([*map(_member, files)])
+        self.files, self.size = len(files), len(head) + sum(file.size for file in files)
+        self.headers = {
+            "Content-Type": bundle.MEDIA_TYPE,
+            "Content-Length": str(self.size),
+            bundle.LIST_HEADER: hashlib.sha256(head).hexdigest(),
+        }
+        self.counted = 0
+        """The bytes of files that have been reported as sent."""
+        self._left, self._pace, self._sent = contents, pace, -len(head)
+        contents.appendleft(head)
+
+    async def pull(self) -> Bytes:
+        pieces, room = [], min(self._pace.piece, _PIECE)
+        while self._left and room:
+            if len(data := self._left.popleft()) > room:
+                self._left.appendleft(memoryview(data)[room:])
+            pieces.append(data[:room])
+            room -= len(pieces[-1])
+        await self._pace.spend(len(chunk := b"".join(pieces)))
+        self._sent += len(chunk)
+        if (more := self._sent - self.counted) > 0:
+            self.counted += more
+            self._pace.advance(more)
+        return chunk
 
 
 class Bundles:
@@ -41,7 +73,7 @@ class Bundles:
         self._alone: list[Planned] = []
         self._offered = 0
         self._most = bundle.MOST_BYTES  # less, for as long as larger ones come to harm
-        self._spent = self._settled = 0  # bytes of the request under way, and files in all
+        self._settled = 0  # bytes
 
     async def send(self, group: Sequence[Planned]) -> list[Planned]:
         """Gives the files that are left. If the receiver is down, raises `Down` instead."""
@@ -66,7 +98,9 @@ class Bundles:
             await self._retries.wait(error)
         except TransportError as last:
             if await self._remote.is_down():
-                self._settle(self._waiting[0], last)
+                file = self._waiting[0]
+                last.source = f"{file.label or file.path} to {last.source}"
+                self._settle(file, last)
                 raise Down from last
             self._offered = 0  # it may be only bundles that do not get through
 
@@ -87,72 +121,48 @@ class Bundles:
 
     async def _attempt(self, files: list[Planned]) -> None:
         """If this raises, it has done nothing with any of them."""
-        contents = await offload(_contents, files)
-        answers = await self._post(contents) if contents else []
-        self._alone += [file for file in files if file not in contents]
-        pairs = [*zip(contents, answers, strict=True)]
-        untried = [file for file, answer in pairs if answer is None]
-        self._waiting.extendleft(reversed(untried))
-        unsettled = [file for file, answer in pairs if answer and not self._judge(file, answer)]
-        self._alone += unsettled
-        if taken_back := sum(file.size for file in (*untried, *unsettled)) * bool(self._spent):
-            self._pace.advance(-taken_back)
-
-    async def _post(self, contents: dict[Planned, bytes]) -> list[Answer | None]:
-        head = bundle.list_of([*map(_member, contents)])
-        data = memoryview(b"".join([head, *contents.values()]))
+        packed, contents = await offload(_contents, files)
+        upload = _Upload(packed, contents, self._pace)
         try:
-            status, answers = await self._exchange(head, data, len(contents))
-            if status == 413:  # from a proxy, since the receiver's offer has been kept to
-                limit = self._remote.largest_body or len(data)
-                self._remote.largest_body = min(limit, 1 << (len(data) - 1).bit_length() - 1)
-                self._forget()
-                return [None] * len(contents)
-            if answers is None or not any(answers):
-                raise Break("the reply to a bundle is of no use", source=self._remote.client.name)
+            answers = await self._post(upload) if packed else []
         except BaseException:
-            self._forget()
+            self._pace.advance(-upload.counted)
             raise
-        self._most = min(2 * self._most, bundle.MOST_BYTES)
-        self._settled += sum(each is not None for each in answers)
+        self._alone += sorted(set(files).difference(packed), key=files.index)
+        untried, settled = [], 0
+        for file, answer in zip(packed, answers, strict=True):
+            if answer is None:
+                untried.append(file)
+            elif self._judge(file, answer):
+                settled += file.size
+            else:
+                self._alone.append(file)
+        self._waiting.extendleft(reversed(untried))
+        self._pace.advance(settled - upload.counted)
+        self._settled += settled
         self._retries.reached(self._settled)
-        return answers
 
-    def _forget(self) -> None:
-        self._pace.advance(-self._spent)
-        self._spent = 0
-
-    async def _exchange(
-        self, head: bytes, data: memoryview, count: int
-    ) -> tuple[int, list[Answer | None] | None]:
-        headers = {"Content-Type": bundle.MEDIA_TYPE, "Content-Length": str(len(data))}
-        headers[bundle.LIST_HEADER] = hashlib.sha256(head).hexdigest()
-        self._spent = sent = 0
-
-        async def pull() -> Bytes:
-            nonlocal sent
-            if piece := data[sent : sent + self._pace.piece]:
-                await self._pace.spend(len(piece))
-                sent += len(piece)
-                before, self._spent = self._spent, max(0, sent - len(head))
-                self._pace.advance(self._spent - before)
-            return piece
-
-        client, body = self._remote.client, bytearray()
-        reply = await client.start("POST", self._remote.url(), headers, Body(pull))
+    async def _post(self, upload: _Upload) -> Sequence[Answer | None]:
+        remote, body = self._remote, bytearray()
+        reply = await remote.client.start("POST", remote.url(), upload.headers, Body(upload.pull))
         if reply.status != 200:
             await reply.take_text()
-            if reply.status == 413:
-                return 413, None
+            if reply.status == 413:  # from a proxy, since the receiver's offer has been kept to
+                smaller = 1 << (upload.size - 1).bit_length() - 1
+                remote.largest_body = min(remote.largest_body or smaller, smaller)
+                return [None] * upload.files
             error = reply.failure()
             is_harm = reply.status == bundle.DAMAGED
-            raise Break(error.message, source=client.name) if is_harm else error
+            raise Break(error.message, source=error.source) if is_harm else error
         try:
             while len(body) <= _REPLY_BYTES and (chunk := await reply.read()):
                 body += chunk
         finally:
             await reply.aclose()
-        return 200, bundle.answers_in(bytes(body), count)
+        if not any(answers := bundle.answers_in(bytes(body), upload.files) or []):
+            raise Break("the reply to a bundle is of no use", source=remote.client.name)
+        self._most = min(2 * self._most, bundle.MOST_BYTES)
+        return answers
 
     def _judge(self, file: Planned, answer: Answer) -> bool:
         """Settle it, if the answer is about these very bytes under this name, and is final."""
@@ -173,9 +183,9 @@ def _member(file: Planned) -> Member:
     return Member(file.name, file.size, file.sha256)
 
 
-def _contents(files: Sequence[Planned]) -> dict[Planned, bytes]:
-    """Of those that are still as they were when their digests were taken."""
-    contents = {}
+def _contents(files: Sequence[Planned]) -> tuple[list[Planned], deque[Bytes]]:
+    """Those that are still as they were when their digests were taken, and their bytes."""
+    packed, contents = [], deque[Bytes]()
     for file in files:
         with suppress(OSError):
             fd = os.open(file.path, os.O_RDONLY | os.O_NONBLOCK)
@@ -184,5 +194,6 @@ def _contents(files: Sequence[Planned]) -> dict[Planned, bytes]:
             finally:
                 os.close(fd)
             if len(data) == file.size and identity_of(now) == identity_of(file.status):
-                contents[file] = data
-    return contents
+                packed.append(file)
+                contents.append(data)
+    return packed, contents

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ipaddress
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
@@ -73,21 +74,22 @@ class _Content(httpx.AsyncByteStream):
 class Routes(httpx.AsyncBaseTransport):
     """Its failures are httpcore's."""
 
-    def __init__(self, context: ssl.SSLContext) -> None:
+    def __init__(self, context: Callable[[], ssl.SSLContext]) -> None:
         self.proxies = getproxies()
         self._context = context
-        self._pools: dict[tuple[str, str] | None, httpcore.AsyncConnectionPool] = {}
+        self._pools: dict[tuple[tuple[str, str] | None, bool], httpcore.AsyncConnectionPool] = {}
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        if (way := proxy_for(request.url, self.proxies)) not in self._pools:
-            self._pools[way] = httpcore.AsyncConnectionPool(
-                ssl_context=self._context,
+        way, is_tls = proxy_for(request.url, self.proxies), request.url.scheme == "https"
+        if (way, is_tls) not in self._pools:
+            self._pools[way, is_tls] = httpcore.AsyncConnectionPool(
+                ssl_context=self._context() if is_tls else None,
                 proxy=_proxy(*way) if way else None,
                 max_connections=None,
                 keepalive_expiry=2,
                 network_backend=Backend(),
             )
-        send = self._pools[way].handle_async_request
+        send = self._pools[way, is_tls].handle_async_request
         plain = httpcore.Request(
             request.method,
             _plain(request.url),

@@ -11,6 +11,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager, suppress
 from email.utils import mktime_tz, parsedate_tz
+from functools import cache, partial
 from typing import Self
 
 import anyio
@@ -175,7 +176,11 @@ class Client:
         self._via = ""  # how the last request went, for messages
         with self.failures("ask"):
             self.logins = Logins(httpx.URL(address.url), token)
-        self._routes = Routes(tls.client_context(address))
+        # The system's authorities take long to load, and plain HTTP seldom comes to need them.
+        context = cache(partial(tls.client_context, address))
+        if address.is_tls or address.ca or address.cert:
+            context()
+        self._routes = Routes(context)
         self._client = httpx.AsyncClient(
             headers={"User-Agent": "fitsstream", "Accept-Encoding": "identity"},
             timeout=address.timeout if math.isfinite(address.timeout) else None,
