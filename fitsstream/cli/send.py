@@ -10,6 +10,7 @@ from fitsstream.cli.chain import ThenCommand
 from fitsstream.cli.options import SECONDS, Reading, checking_options, file_gap_option
 from fitsstream.cli.transfers import (
     given,
+    import_client_lightly,
     notices,
     parallel_option,
     print_receipt,
@@ -54,6 +55,7 @@ def send(sources: tuple[str, ...], url: str, reading: Reading, **options: Any) -
     from fitsstream.service.sender.options import Options
     from fitsstream.service.sender.sending import run
 
+    import_client_lightly(url)
     options |= {"strict": reading.strict, "limits": reading.limits, "on_warning": reading.warn}
     chosen = Options(to=url, on_receipt=print_receipt, **given(options))
     with notices(reading.quiet), tallied("sending", "sent", reading.quiet) as tally:

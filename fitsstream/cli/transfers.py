@@ -53,6 +53,21 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def import_client_lightly(url: str) -> None:
+    """httpx loads trio and a command of its own if it can, which takes a third of a start."""
+    if not url.lower().startswith("http"):
+        return
+    unwanted = [name for name in ("trio", "httpx._main") if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(unwanted))  # type: ignore[arg-type]
+    try:
+        with suppress(ImportError):  # which is reported where they are needed
+            import httpcore  # noqa: F401
+            import httpx  # noqa: F401
+    finally:
+        for name in unwanted:
+            del sys.modules[name]
+
+
 def print_receipt(receipt: Receipt) -> None:
     with suppress(OSError):  # a reader that has gone must not stop a transfer
         sys.stdout.write(receipt.to_json() + "\n")
