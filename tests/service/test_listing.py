@@ -6,13 +6,24 @@ import os
 import random
 import shutil
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import httpx
 import pytest
 
+from fitsstream.service import Receipt
 from fitsstream.service.receiver import index, listing, walking
 from fitsstream.stages import select
-from tests.network import HTTP, each_backend, frame, put, receiving, sha256
+from tests.network import (
+    HTTP,
+    each_backend,
+    frame,
+    peak_mib,
+    put,
+    receiver_process,
+    receiving,
+    sha256,
+)
 
 A, B = frame(1), frame(2)
 
@@ -152,3 +163,22 @@ def test_long_work_is_spread_over_pages(tmp_path, monkeypatch):
     with receiving(tmp_path, HTTP) as site:
         found = [[(e["stored_sha256"], e["sha256"]) for e in p] for p in pages(f"{site.url}/")]
     assert found == [[], *[[], [], [(sha256(A), sha256(A))]] * 3, []]
+
+
+@pytest.mark.large
+def test_a_night_of_two_hundred_thousand_files_is_listed_in_bounded_memory(tmp_path):
+    count, digest, waits = 200_000, sha256(b""), []
+    with open(tmp_path / "receipts.jsonl", "w") as log:
+        for number in range(count):
+            (tmp_path / (name := f"{number:06}.fits")).touch()
+            receipt = Receipt(status="stored", name=name, sha256=name, stored_sha256=digest)
+            print(receipt.to_json(), file=log)
+    with receiver_process(tmp_path, HTTP) as site, ThreadPoolExecutor(1) as pool:
+        for _ in range(2):
+            job = pool.submit(listed, f"{site.url}/", limit=10_000)
+            while wait([job], 0.2).not_done:
+                reply = httpx.get(f"{site.url}/health", trust_env=False, timeout=60)
+                waits.append(reply.raise_for_status().elapsed.total_seconds())
+            assert job.result() == [(f"{n:06}.fits", digest, f"{n:06}.fits") for n in range(count)]
+            print("TMP", time.time(), open(f"/proc/{site.process.pid}/stat").read().split()[13:15], max(waits), peak_mib(site.process))
+        assert peak_mib(site.process) < 96 and max(waits) < 2
