@@ -138,8 +138,8 @@ class _Bundle:
     def _begin(self, member: Member) -> None:
         site, name = self._site, self._prefix + member.name
         self.files.append(file := _File(site, self._peer, name, member))
-        # A link in place of the file itself is met with when the name is found to be taken.
-        if (folder := require_safe(name).rpartition("/")[0]) not in self._sound_folders:
+        folder = require_safe(name).rpartition("/")[0]
+        if folder not in self._sound_folders or os.path.islink(f"{site.folder.root}/{name}"):
             site.folder.path_of(name)
             self._sound_folders.add(folder)
         site.require_size(member.bytes)

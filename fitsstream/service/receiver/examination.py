@@ -150,19 +150,23 @@ class Examination:
     async def run(self, arrival: Arrival) -> None:
         """Waits for a place in the budget, and has the file put on the disk meanwhile."""
         async with self._site.budget.place(arrival.take_in), _partner(self._site) as partner:
-            aside = self._context(_Aside(partner))
-            events = self._checked(_Fetched(arrival, partner), aside)
-            try:
-                if any(step.needs_loop for step in self._rules.stages._steps):
-                    async with (
-                        open_runtime() as runtime,
-                        aclosing(_handed_over(events, partner)) as handed,
-                    ):
-                        await self._use(handed, self._context(runtime), arrival.part)
-                else:
-                    await partner.run(lambda: drive(self._use(events, aside, arrival.part)))
-            finally:
-                drive(events.aclose())
+            await self.run_with(arrival, partner)
+
+    async def run_with(self, arrival: Arrival, partner: Partner) -> None:
+        """For a caller that has a place."""
+        aside = self._context(_Aside(partner))
+        events = self._checked(_Fetched(arrival, partner), aside)
+        try:
+            if any(step.needs_loop for step in self._rules.stages._steps):
+                async with (
+                    open_runtime() as runtime,
+                    aclosing(_handed_over(events, partner)) as handed,
+                ):
+                    await self._use(handed, self._context(runtime), arrival.part)
+            else:
+                await partner.run(lambda: drive(self._use(events, aside, arrival.part)))
+        finally:
+            drive(events.aclose())
 
     def _context(self, runtime: Runtime) -> Context:
         rules = self._rules

@@ -29,17 +29,17 @@ class Intake:
         self._site, self._rules = site, site.rules
         self._peer, self._name = peer, name
         self._template = None if name else site.rules.template
-        self._found = Examination(site, name)
+        self.found = Examination(site, name)
 
     def warn_later(self, warning: FitsWarning) -> None:
         """A warning from before the file's first byte."""
-        self._found.early.append(warning)
+        self.found.early.append(warning)
 
     async def run(self, arrival: Arrival) -> tuple[Receipt, int]:
         """The receipt, and the HTTP status that goes with it."""
         try:
             try:
-                await self._found.run(arrival)
+                await self.found.run(arrival)
             except (TransportError, LimitError):
                 raise
             except Exception:
@@ -52,23 +52,27 @@ class Intake:
             may_pass = stopped or (isinstance(error, TransportError) and status >= 500)
             if arrival.resumable and may_pass:
                 raise
-            receipt = await self._reject(arrival, error)
+            receipt = await uncancelled(self.reject, arrival, error)
             if stopped:
                 self._site.announce(receipt)
                 raise
         finally:
-            if self._found.output is not None:
-                self._found.output.close()
-                self._found.output.path.unlink(missing_ok=True)
+            if self.found.output is not None:
+                self.found.output.close()
+            self.drop_output()
         self._site.announce(receipt)
         return receipt, status
 
-    async def _reject(self, arrival: Arrival, error: BaseException) -> Receipt:
+    def drop_output(self) -> None:
+        if self.found.output is not None:
+            self.found.output.path.unlink(missing_ok=True)
+
+    def reject(self, arrival: Arrival, error: BaseException) -> Receipt:
         if isinstance(error, Exception) and not isinstance(error, FitsError):
             log.error("a stage failed on a file from %s", self._peer, exc_info=error)
         reason = reason_for(error)[: 2 * LONGEST_TEXT]
         receipt = replace(self._receipt(arrival, "quarantined"), error=reason)
-        return await uncancelled(self._site.folder.quarantine, arrival.part.path, receipt)
+        return self._site.folder.quarantine(arrival.part.path, receipt)
 
     def _receipt(self, arrival: Arrival, status: str) -> Receipt:
         return Receipt(
@@ -76,29 +80,29 @@ class Intake:
             name=self._name,
             peer=self._peer,
             bytes=arrival.count,
-            hdus=self._found.hdus,
+            hdus=self.found.hdus,
             sha256=arrival.digest.hexdigest(),
-            keywords={key: _plain(self._found.values.get(key)) for key in self._rules.keywords},
-            warnings=list(self._found.warnings.values()),
+            keywords={key: _plain(self.found.values.get(key)) for key in self._rules.keywords},
+            warnings=list(self.found.warnings.values()),
         )
 
     def _accept(self, arrival: Arrival) -> Receipt:
-        offer = self._offer(arrival)
+        offer = self.offer(arrival)
         if offer.part is not None:
             self._site.folder.path_of(offer.receipt.name or "")
-            (self._found.output or arrival.part).sync()
+            (self.found.output or arrival.part).sync()
         return self._site.folder.store(offer)
 
-    def _offer(self, arrival: Arrival) -> Offer:
+    def offer(self, arrival: Arrival) -> Offer:
         arrived, sha256 = str(arrival.part.path), arrival.digest.hexdigest()
-        if self._found.consumed:
+        if self.found.consumed:
             return Offer(self._receipt(arrival, "consumed"), None, [arrived])
         name, *others = self._names(sha256)
-        stored = sha256 if self._found.output is None else file_sha256(self._found.output.path)
+        stored = sha256 if self.found.output is None else file_sha256(self.found.output.path)
         receipt = replace(self._receipt(arrival, "stored"), name=name, stored_sha256=stored)
-        if self._found.output is None:
+        if self.found.output is None:
             return Offer(receipt, arrived, (), *others)
-        return Offer(receipt, str(self._found.output.path), [arrived], *others)
+        return Offer(receipt, str(self.found.output.path), [arrived], *others)
 
     def _names(self, sha256: str) -> list[str]:
         if self._name:
@@ -106,9 +110,9 @@ class Intake:
         suffix = ""
         if self._template is not None:
             try:
-                name = self._template.fill(self._found.values)
+                name = self._template.fill(self.found.values)
             except BadName as refusal:
-                self._found.tally(FitsWarning("name-template", refusal.message))
+                self.found.tally(FitsWarning("name-template", refusal.message))
                 suffix = self._template.text[len(packing.strip_packing(self._template.text)) :]
             else:
                 return [name, with_digest(name, sha256)]

@@ -22,9 +22,11 @@ from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
 from fitsstream.runtime.looped import offload
 from fitsstream.runtime.pool import Lane
+from fitsstream.service.bundle_format import MOST_BYTES, OFFER_HEADER
 from fitsstream.service.receipts import PART_ASKED, Refusal, http_status, log, reason_for
 from fitsstream.service.receiver import tus
 from fitsstream.service.receiver.arrivals import recording
+from fitsstream.service.receiver.bundles import is_bundle, receive_bundle
 from fitsstream.service.receiver.exchange import body_of, count_in, digest_in, json_reply, peer_of
 from fitsstream.service.receiver.folder import Folder
 from fitsstream.service.receiver.intake import Intake
@@ -77,12 +79,15 @@ class Application:
         if not path.startswith("/"):
             raise Refusal(400, "expected a path that starts with /")
         if method == "OPTIONS":
-            return tus.describe(site)
+            (response := tus.describe(site)).headers[OFFER_HEADER] = str(MOST_BYTES)
+            return response
         if method in ("HEAD", "PATCH") and path.startswith(tus.UPLOADS):
             with self._uploads.use(path.removeprefix(tus.UPLOADS)) as upload:
                 if method == "HEAD":
                     return await tus.inspect(request, upload)
                 return await tus.extend(request, upload, site)
+        if method == "POST" and is_bundle(request):
+            return await receive_bundle(request, site)
         if method == "POST":
             return await tus.create(request, site, self._uploads)
         if site.stopping:
