@@ -180,11 +180,4 @@ def test_a_night_of_two_hundred_thousand_files_is_listed_in_bounded_memory(tmp_p
                 reply = httpx.get(f"{site.url}/health", trust_env=False, timeout=60)
                 waits.append(reply.raise_for_status().elapsed.total_seconds())
             assert job.result() == [(f"{n:06}.fits", digest, f"{n:06}.fits") for n in range(count)]
-            print(
-                "TMP",
-                time.time(),
-                (tmp_path / f"/proc/{site.process.pid}/stat").read_text().split()[13:15],
-                max(waits),
-                peak_mib(site.process),
-            )
         assert peak_mib(site.process) < 96 and max(waits) < 2
