@@ -152,6 +152,18 @@ def test_what_arrived_is_known_through_rotation_and_the_loss_of_the_index(fate, 
     assert first["stored_sha256"] != first["sha256"] == sha256(A)
 
 
+def test_a_file_is_synced_before_it_is_listed_unless_the_log_speaks_for_it(tmp_path, monkeypatch):
+    placed(tmp_path / "logged", A)
+    receipt = Receipt(status="stored", name="logged", sha256=sha256(A), stored_sha256=sha256(A))
+    placed(tmp_path / "receipts.jsonl", receipt.to_json().encode() + b"\n")
+    placed(tmp_path / "new/copied", B)
+    synced = []
+    with receiving(tmp_path, HTTP) as site:
+        monkeypatch.setattr(os, "fsync", lambda fd: synced.append(os.fstat(fd).st_ino))
+        assert len(listed(f"{site.url}/")) == 2
+    assert synced == [(tmp_path / name).stat().st_ino for name in ("new/copied", "new")]
+
+
 def test_long_work_is_spread_over_pages(tmp_path, monkeypatch):
     with receiving(tmp_path, HTTP) as site:
         for name in "abc":

@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from datetime import datetime
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -125,6 +126,13 @@ class Index:
     def has_stored_line(self, name: str | None, stored: str | None) -> bool:
         question = "SELECT 1 FROM lines WHERE name = ? AND stored = ? AND stored_in IS NOT NULL"
         return self._ask(question, name, stored) is not None
+
+    def stored_at(self, name: str, stored: str) -> float:
+        """When a log last said that this file was safe, in seconds since 1970; or else 0."""
+        row = self._ask("SELECT max(time) FROM lines WHERE name = ? AND stored = ?", name, stored)
+        with suppress(TypeError, ValueError):
+            return datetime.fromisoformat(row[0]).timestamp()
+        return 0
 
     def add(self, span: Span, receipts: Sequence[Receipt], files: _Rows) -> None:
         """Take lines that were just logged, and the name, stamp and digest of each new file."""

@@ -235,11 +235,12 @@ class Ledger:
     def _path(self, name: str | None) -> str:
         return f"{self._root}/{name}"
 
-    def vouch(self, name: str, fd: int, status: os.stat_result) -> bool:
-        """Make a file that was there durable, and say whether it is still as `status` has it."""
+    def vouch(self, name: str, unsynced: int | None, status: os.stat_result) -> bool:
+        """Sync a file by that descriptor, if any, and say whether `status` is still true of it."""
         with os_errors("sync", name), suppress(FileNotFoundError):
-            os.fsync(fd)
-            self._sync(os.path.dirname(name))
+            if unsynced is not None:
+                os.fsync(unsynced)
+                self._sync(os.path.dirname(name))
             with self.lock:
                 return stamp_of(os.stat(self._path(name))) == stamp_of(status)
         return False

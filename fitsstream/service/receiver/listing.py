@@ -121,7 +121,9 @@ class Listing:
                             [*self._paused.items(), (stamp, (digest, done))][-_PAUSED:]
                         )
                     raise _OutOfTime
-            if not ledger.vouch(name, file.fileno(), status):
+            # What has not been touched since it was logged was synced then.
+            is_safe_already = status.st_ctime < ledger.index.stored_at(name, digest.hexdigest()) + 1
+            if not ledger.vouch(name, None if is_safe_already else file.fileno(), status):
                 return None
         if settled:
             ledger.index.remember(name, status, digest.hexdigest())
