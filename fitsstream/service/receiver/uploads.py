@@ -35,6 +35,7 @@ from fitsstream.transports.files import sync_folder
 
 _KEPT_DAYS = 7
 _SWEEP = 3600  # seconds
+_MOST_RESTING = 32
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -349,6 +350,10 @@ class Uploads:
             raise Refusal(404, "there is no such upload")
         _drop_unproven(path)
         part = None if record.receipt else Part(path.with_suffix(".part"), create=False)
+        # Uploads that have lost their senders must not hold many descriptors.
+        resting = [each for each in self._live.values() if not (each.requests or each.complete)]
+        for each in resting[:-_MOST_RESTING]:
+            each.evicted = True
         self._live[upload_id] = Upload(path, record, part, self._site, self._drop_if_unused)
         return self._live[upload_id]
 
