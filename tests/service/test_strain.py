@@ -7,6 +7,7 @@ import os
 import resource
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
@@ -38,6 +39,7 @@ from tests.network import (
     until,
 )
 from tests.service.test_hardship import begin, each_way, is_acknowledged
+from tests.support import primary
 
 A, B = frame(1), frame(2)
 
@@ -155,6 +157,28 @@ def test_health_answers_while_a_header_is_being_checked(stages, tmp_path, monkey
         assert (curl(f"{site.url}/health").status, site.log()) == (200, [])
         go.set()
         assert (bare.result(), web.result().status) == ((b"", True), 201)
+
+
+def test_long_headers_take_turns_and_a_stalled_one_gives_way(tmp_path, monkeypatch):
+    data, inside, counts = primary(*["COMMENT long"] * 45_000), [], []
+
+    def counted(*args):
+        inside.append(None)
+        time.sleep(0.1)  # for the others to come in, if they could
+        counts.append(len(inside))
+        inside.pop()
+        return ()
+
+    monkeypatch.setattr(parser.Parser, "_quirks", counted)
+    with receiving(tmp_path, HTTP) as site, begin("put", site, len(data)) as stalled:
+        stalled.sendall(data[:-5760])
+        until(lambda: site.unfinished() == len(data) - 5760)
+        with ThreadPoolExecutor(4) as pool:
+            packed = gzip.compress(data)
+            assert set(pool.map(lambda n: ask(site, "PUT", f"/{n}", packed), range(4))) == {201}
+        stalled.sendall(data[-5760:])
+        assert is_acknowledged("put", stalled)
+    assert counts == [1] * 5
 
 
 def with_few_descriptors(path):

@@ -6,7 +6,7 @@ senders. Only a chain with a user's async code in it runs on the loop, and is ha
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +23,7 @@ from fitsstream.runtime.looped import open_runtime
 from fitsstream.runtime.partner import Partner, partner_for
 from fitsstream.service.receiver.arrivals import Arrival
 from fitsstream.service.receiver.folder import Part
+from fitsstream.service.receiver.long_headers import TakingTurns
 from fitsstream.service.receiver.site import Site
 from fitsstream.stream.context import Context, Settings
 from fitsstream.stream.event_stream import Events
@@ -52,12 +53,16 @@ class _Fetched(ByteSource):
 
     def __init__(self, arrival: Arrival, partner: Partner) -> None:
         self.name = arrival.name
+        self.before_waiting: Callable[[], None] = lambda: None
         self._arrival, self._partner = arrival, partner
 
     async def read(self) -> Bytes:
         if self._partner.stopped:
             raise Stopped
-        return self._arrival.at_hand() or self._partner.call(self._arrival.read)
+        if chunk := self._arrival.at_hand():
+            return chunk
+        self.before_waiting()
+        return self._partner.call(self._arrival.read)
 
 
 async def _handed_over(events: Events, partner: Partner) -> Events:
@@ -174,20 +179,21 @@ class Examination:
         limits = replace(rules.limits, spool=min(spool, rules.max_size))
         return Context(runtime, Settings(strict=rules.strict, limits=limits, on_warning=self.tally))
 
-    async def _checked(self, source: ByteSource, context: Context) -> Events:
+    async def _checked(self, source: _Fetched, context: Context) -> Events:
         sums = SumCheck()
         try:
             for warning in self.early:
                 context.warn(warning)
-            async with (
-                packing.unpacked(source, context.runtime) as unpacked,
-                aclosing(Reader(context).events(unpacked)) as events,
-            ):
-                async for event in events:
-                    for warning in sums.feed(event):
-                        context.warn(warning)
-                    self._notice(event)
-                    yield event
+            async with packing.unpacked(source, context.runtime) as unpacked:
+                with TakingTurns(unpacked, context.runtime) as turns:
+                    source.before_waiting = turns.give_way
+                    async with aclosing(Reader(context).events(turns)) as events:
+                        async for event in events:
+                            for warning in sums.feed(event):
+                                context.warn(warning)
+                            self._notice(event)
+                            yield event
+                            turns.notice(event)
         except FitsError as error:
             self._fault = error
             raise
