@@ -61,7 +61,7 @@ def test_a_suffix_that_is_not_true_of_the_bytes_is_warned_of(tmp_path):
     with receiving(tmp_path, HTTP) as site:
         receipts = [put(f"{site.url}/{name}", data).json for name, data in sent.items()]
     codes = [[each["code"] for each in receipt["warnings"]] for receipt in receipts]
-    assert (codes, site.files()) == ([["wrong-suffix"]] * 3 + [[]] * 2, sent)
+    assert (codes, site.files()) == ([["misleading-suffix"]] * 3 + [[]] * 2, sent)
 
 
 @pytest.mark.parametrize("name", ["{EXPTIME:.0f}", "{OBJECT!r}", "{A=}", "{ }", "{ÖBJECT}", "{}"])

@@ -197,6 +197,8 @@ class Examination:
         except FitsError as error:
             self._fault = error
             raise
+        finally:
+            source.before_waiting = lambda: None  # or the cycle would keep a chunk
 
     def _notice(self, event: Event) -> None:
         if type(event) is HeaderEvent:
@@ -218,7 +220,7 @@ class Examination:
             await self._write(_Lent(first, events), context, wrapper)
         elif wrapper and not start.startswith(wrapper.magics):
             message = f"the name says {wrapper.name}, but the bytes are not; they are kept as sent"
-            context.tell(FitsWarning("wrong-suffix", message))
+            context.tell(FitsWarning("misleading-suffix", message))
         async for _ in events:  # even what no stage wanted is checked
             pass
         if self._fault is not None:  # which a stage has caught

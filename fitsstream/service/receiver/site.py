@@ -23,7 +23,7 @@ from fitsstream.stream.stage import Stage
 
 T = TypeVar("T")
 
-_UNPACKERS = 8
+_UNPACKERS, _INFLATERS = 8, 64
 
 LAST_CALL = 1.0
 """Seconds that a stopping receiver waits for a sender who is between files, or between requests."""
@@ -52,7 +52,8 @@ class Site:
         self.stopping = False
         self.door = Door(rules.max_connections, rules.idle, runtime)
         self.share = self.door.share
-        self.budget, self.unpackers = Budget.for_stages(rules.stages), Budget(_UNPACKERS)
+        self.budget = Budget.for_stages(rules.stages)
+        self.unpackers, self.inflaters = Budget(_UNPACKERS), Budget(_INFLATERS)
         self._refusals = Notices(most=10)
         self._flights: set[anyio.CancelScope] = set()
         self._waits: set[anyio.CancelScope] = set()

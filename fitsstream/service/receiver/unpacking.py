@@ -1,7 +1,7 @@
 """Packed streams on bare sockets, which must be unpacked before their files can be told apart.
 
-An unpacker for gzip is small. One for bzip2 or xz takes several MiB, and one for compress a thread,
-so those have places of their own, and a stream that finds none waits in a spool.
+So unpackers have places of their own, and a stream that finds none waits in a spool. There are many
+for gzip, and few for the rest: bzip2 and xz take several MiB each, and compress a thread.
 """
 
 from __future__ import annotations
@@ -16,8 +16,9 @@ from fitsstream.core.errors import FitsError
 from fitsstream.service.receiver.site import Site
 from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import Bytes, ByteSource
-from fitsstream.transports.packing import unpacked
+from fitsstream.transports.packing import PACKINGS, unpacked
 
+_PACKED = tuple(magic[:2] for packing in PACKINGS for magic in packing.magics)
 _COSTLY = (b"BZ", b"\xfd7", b"\x1f\x9d")
 _LONG_LIVED = 30.0  # seconds after which a stream that has not ended is taken for an instrument's
 
@@ -72,8 +73,9 @@ async def unpacked_in_turn(connection: ByteSource, site: Site) -> AsyncIterator[
             while len(start) < 2 and (more := await connection.read()):
                 start += more
         source = stack.enter_context(closing(_Deferred(connection, start, site)))
-        if start.startswith(_COSTLY):
+        if start.startswith(_PACKED):
+            budget = site.unpackers if start.startswith(_COSTLY) else site.inflaters
             with suppress(_Live):
-                await stack.enter_async_context(site.unpackers.place(source.take_in))
+                await stack.enter_async_context(budget.place(source.take_in))
         start = more = b""  # or they would be held for as long as the connection
         yield await stack.enter_async_context(unpacked(source, site.runtime, site.share))
