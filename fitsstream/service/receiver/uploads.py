@@ -157,7 +157,8 @@ class Upload:
             return
         self._trial, passed = (self.offset, checksum), checksum.keeps_cut
         try:
-            await offload(self._begin_trial)
+            if not checksum.keeps_cut:  # of which a kill is one kind
+                await offload(self._begin_trial)
             yield
             passed = checksum.running.digest() == checksum.wanted
         finally:
