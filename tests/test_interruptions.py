@@ -197,6 +197,10 @@ def peer(stack, scheme, says=b""):
             if says and scheme == "http":
                 sock.recv(1 << 16)
                 sock.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 1000000\r\n\r\n")
+            elif scheme == "http":  # a HEAD asks whether the file exists, and a PUT for consent
+                for reply in (b"404 Not Found\r\nContent-Length: 0", b"100 Continue"):
+                    sock.recv(1 << 16)
+                    sock.sendall(b"HTTP/1.1 %s\r\n\r\n" % reply)
             sock.sendall(says)
             heard.append(b"".join(iter(partial(sock.recv, 1 << 16), b"")))
 

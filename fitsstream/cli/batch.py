@@ -14,9 +14,17 @@ from fitsstream.cli.listing import print_json
 from fitsstream.cli.options import SECONDS, Reading, checking_options, json_option, name_option
 from fitsstream.cli.suffixes import misleading_suffix
 from fitsstream.core.errors import TransportError
+from fitsstream.core.privacy import named
 from fitsstream.interop.jobs import batching
+from fitsstream.interop.jobs.naming import without_brackets
 from fitsstream.runtime.pool import usable_cores
 from fitsstream.stream.stage import Stage
+from fitsstream.transports.endpoints import scheme_of
+
+
+def _public(name: str) -> str:
+    path = without_brackets(name) if scheme_of(name) else ""
+    return named(path) + name[len(path) :] if path else name
 
 
 @click.command(cls=ChainCommand)
@@ -75,7 +83,7 @@ def batch(
             counts[outcome.status] += 1
             for warning in outcome.warnings:
                 reading.warn(warning)
-            advice = misleading_suffix(outcome.source, outcome.output, stages)
+            advice = misleading_suffix(without_brackets(outcome.source), outcome.output, stages)
             if advice is not None and outcome.status == "done":
                 reading.note(advice)
             if outcome.error is not None:
@@ -84,7 +92,10 @@ def batch(
                     statuses.add(exit_status(outcome.error))
             if as_json:
                 error = outcome.error and str(outcome.error)
-                print_json(asdict(replace(outcome, error=None)) | {"error": error})
+                public = replace(
+                    outcome, source=_public(outcome.source), output=_public(outcome.output)
+                )
+                print_json(asdict(replace(public, error=None)) | {"error": error})
                 sys.stdout.flush()
             if progress is not None:
                 progress(counts.total(), total)

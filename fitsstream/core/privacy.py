@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 # A password should have no bare / ? or #. One that has is still a password, unless it is a port.
-_LOGIN = r"(?<=://)(?:[^/?#:@\[\s]*:(?!\d*[/?#])\S*?@(?=[^@/\s]*(?:[/?#\s]|$))|[^/?#\s]*@)"
+_LOGIN = r"(?<=://)(?:[^/?#:@\[\s]*:(?!\d*[/?#]).*?@(?=[^@/]*(?:[/?#]|$))|[^/?#]*@)"
 _FILE = r"(?i)[\w.+:-]+\.(?:fits?|fts|fz|evt|pha)(?:\.(?:gz|bz2|xz|zz|z))?"
 
 
@@ -48,6 +48,7 @@ def scrubbed(text: str) -> str:
     """Any text, with the secrets taken out of its URLs."""
     if "://" not in text:
         return text
+    text = re.sub(r"(?<=://)[^/\s:@]+:(?![A-Z]+\b|\d+\b)[^/@]* [^/@]*@", "", text)  # with spaces
     return re.sub(r"""[A-Za-z][\w+.-]{0,30}://\S*[^\s'"),;:]""", _harmless, text)
 
 

@@ -76,7 +76,7 @@ class _Export:
         self, sink: ByteSink, make: Callable[[Schema, Header], _Encoder], context: Context
     ) -> None:
         self.size = 0
-        self._sink = sink
+        self._sink = self.outlet = sink
         self._make = make
         self._context = context
         self._source: str | None = None
@@ -167,6 +167,8 @@ class _Export:
         if self._reader is not None:
             raise StageError("the events end inside the table", source=self._source)
         await self._write(await self._context.runtime.offload(self._encoder.finish))
+        for piece in getattr(self._encoder, "footer", tuple)():  # which may be too long to hold
+            await self._write(piece)
         await self._sink.flush()
 
     async def commit(self) -> None:
@@ -197,4 +199,7 @@ async def open_sink(target: object, context: Context, overwrite: bool) -> AsyncI
         target = _Terminal()
     async with endpoints.open_sink(target, context.runtime, overwrite) as sink:
         with closing(_Export(sink, make, context)) as export:
-            yield export
+            try:
+                yield export
+            finally:
+                getattr(export._encoder, "close", tuple)()

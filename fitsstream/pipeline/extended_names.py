@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 
-from fitsstream.transports.endpoints import location, scheme_of
+from fitsstream.transports.endpoints import is_store, location, scheme_of
 
 
 def is_extended_name(source: object) -> bool:
@@ -43,4 +43,5 @@ def may_be_many(source: object) -> bool:
     """Whether it could be a folder, a glob or a list, and so one for `file_lists`."""
     if type(source) is bytes or (name := location(source)) is None:
         return False
-    return name.startswith("@") or "*" in name or "?" in name or os.path.isdir(name)
+    marked = name.startswith("@") or "*" in name or "?" in name
+    return marked or os.path.isdir(name) or (name.endswith("/") and is_store(name))

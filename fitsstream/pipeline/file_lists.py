@@ -79,7 +79,7 @@ def files_of(target: object) -> list[Found] | None:
     if name is None or name == "-":
         return None
     if scheme_of(target):
-        return _in_store(name) if "*" in name and is_store(name) else None
+        return _in_store(name) if is_store(name) and ("*" in name or name[-1] == "/") else None
     if os.path.isdir(name):
         return _some(_in_folder(name), "the folder has no FITS file", name)
     if os.path.lexists(name):
@@ -136,6 +136,13 @@ def _in_store(pattern: str) -> list[Found]:
     from fitsstream.transports.net import stores
     from fitsstream.transports.net.urls import shown
 
+    if pattern.endswith("/") and "*" not in pattern:
+        files = list(map(Found, filter(has_fits_suffix, stores.expand(pattern))))
+        for file in files:
+            file.within = file.removeprefix(pattern)
+        # A key may hold `..`, and its path must not lead out of a folder of outputs.
+        files = [each for each in files if not re.search(r"^/|(?:^|/)\.", str(each.within))]
+        return _some(files, "the folder has no FITS file", shown(pattern))
     found = [pattern] if stores.exists(pattern) else stores.expand(pattern)
     return _some(list(map(Found, found)), "no object matches", shown(pattern))
 
@@ -200,7 +207,10 @@ def _in_list(path: str) -> Iterator[Found]:
 
 def _as_meant(line: str) -> str:
     """Without what file managers, spreadsheets and people add, unless a file has that very name."""
-    bare = re.sub(r"\s+#.*", "", line).rstrip(",; \t")
+    # In CFITSIO's brackets, # starts a name such as #ROW.
+    bare = re.sub(r"(\[(?:[^][]|\[[^][]*\])*\])|\s+#.*", lambda found: found[1] or "", line).rstrip(
+        ",; \t"
+    )
     quoted = _QUOTED.fullmatch(bare) or _QUOTED.fullmatch(line)
     plain = next(filter(None, quoted.groups())) if quoted else bare
     readings = line, plain, os.path.expanduser(plain), plain.replace("\\", "/")

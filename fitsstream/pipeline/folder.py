@@ -54,6 +54,9 @@ class Folder:
         """Whether a file that has got this name is to be written."""
         return True
 
+    def _stem(self, source: str | None) -> str:
+        return safe_stem(source)
+
 
 class _Filling:
     """The events of a file wait until its headers have given it a name."""
@@ -119,7 +122,7 @@ class _Filling:
     def _name(self) -> str:
         assert self._start is not None
         stem, template, suffix = (
-            safe_stem(self._start.name) or "file",
+            self._plan._stem(self._start.name) or "file",
             self._plan._template,
             ".fits",
         )

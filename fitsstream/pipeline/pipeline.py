@@ -58,7 +58,10 @@ class Pipeline:
             return run_blocking(lambda: self._pour([sink], overwrite, loop), loop)
 
     async def tee(self, *sinks: object, overwrite: bool = False) -> Report:
-        """Run into several sinks, at the pace of the slowest. If one fails, none is committed."""
+        """Run into several sinks, at the pace of the slowest. If one fails, none is committed.
+
+        What a server has accepted cannot be taken back, so servers go first.
+        """
         if not sinks:
             raise UsageError("tee needs at least one sink")
         with stopping.heeded(is_live(self._origin)):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd
+from fitsstream.pipeline.committing import commit_all
 from fitsstream.pipeline.formats import opener
 from fitsstream.pipeline.writer import EventSink, Securing, Writer, no_output
 from fitsstream.stream.context import Context
@@ -68,9 +69,9 @@ def folder_of(target: object) -> Folder | None:
     """A Folder as it is, or for a folder that exists or that a closing slash asks for."""
     path = endpoints.location(target)
     if path is not None and (
-        endpoints.scheme_of(target)
-        or path == "-"
-        or not (path.endswith(os.sep) or os.path.isdir(path))
+        not (path.endswith("/") and endpoints.is_store(target))
+        if endpoints.scheme_of(target)
+        else path == "-" or not (path.endswith(os.sep) or os.path.isdir(path))
     ):
         return None
     from fitsstream.pipeline.folder import Folder
@@ -139,8 +140,7 @@ async def pour(events: EventStream, sinks: Sequence[EventSink]) -> Report:
         for sink in uncut:  # after a cancellation or Ctrl-C, which a slow reader must not hold up
             with runtime.grace(), suppress(Exception):
                 await sink.cut()
-    for sink in sinks:
-        await sink.commit()
+    await commit_all(sinks, runtime)
     if custody:
         for sink in sinks:
             await _secured(sink)

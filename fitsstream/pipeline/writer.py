@@ -19,7 +19,10 @@ from fitsstream.transports.base import ByteSink
 
 
 class EventSink(Protocol):
-    """Where a pipeline ends. With several, all finish before any commits."""
+    """Where a pipeline ends. With several, all finish before any commits.
+
+    One that writes a ByteSink has it as `outlet`, through which a commit may be taken back.
+    """
 
     size: int
     """Bytes written so far, before packing."""
@@ -50,7 +53,7 @@ def no_output(sink: str) -> FitsWarning:
 class Writer:
     def __init__(self, sink: ByteSink, limits: Limits) -> None:
         self.size = 0
-        self._sink = sink
+        self._sink = self.outlet = sink
         self._limits = limits
         self._patches: list[tuple[int, bytes]] = []
         self._serializer = Serializer(lambda offset, raw: self._patches.append((offset, raw)))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import TypeAlias
 
 Bytes: TypeAlias = bytes | bytearray | memoryview
@@ -65,8 +66,19 @@ class Sliced(ByteSource):
         return rest[:size]
 
 
+class Undoing(IntEnum):
+    """Whether a commit can be taken back."""
+
+    NEVER = 0
+    PERHAPS = 1
+    SURELY = 2
+
+
 class ByteSink(ABC):
     name: str
+    inner: ByteSink | None = None
+    """The sink that this one passes its bytes to."""
+    undoing = Undoing.NEVER
     seekable = False
     atomic = False
     """Whether nobody sees any of the output unless `commit` is reached."""
@@ -90,6 +102,13 @@ class ByteSink(ABC):
 
     async def commit(self) -> None:  # noqa: B027
         """Declare the flushed output complete."""
+
+    def expect_undo(self) -> None:  # noqa: B027
+        """Keep what `commit` replaces, until this sink is closed."""
+
+    async def undo(self) -> bool:
+        """Take back a commit, and say whether that could be done."""
+        return False
 
 
 def read_sizes() -> Iterator[int]:

@@ -94,7 +94,7 @@ class WriteBehind(ByteSink):
 
     def __init__(self, sink: ByteSink, runtime: Runtime) -> None:
         self.name, self.seekable, self.atomic = sink.name, sink.seekable, sink.atomic
-        self._sink = sink
+        self._sink = self.inner = sink
         self._runtime = runtime
         self._queue = Queue[Bytes | tuple[int, bytes]](runtime, _BEHIND + 1)
         self._drain: Task[None] | None = None

@@ -14,7 +14,7 @@ from typing import BinaryIO
 from fitsstream.core.errors import TransportError, UsageError, os_errors
 from fitsstream.runtime.blocking import AsyncFile, Offloaded, Runtime
 from fitsstream.transports import pipes
-from fitsstream.transports.base import Bytes, ByteSink, ByteSource, read_sizes
+from fitsstream.transports.base import Bytes, ByteSink, ByteSource, Undoing, read_sizes
 
 
 class FileSource(ByteSource):
@@ -84,6 +84,7 @@ class AtomicFile(FileSink):
     """Writes a hidden file beside `path`, and renames it on commit. `close` cleans up."""
 
     atomic = True
+    undoing = Undoing.SURELY
 
     def __init__(self, path: str, runtime: Runtime, overwrite: bool) -> None:
         self._runtime = runtime
@@ -91,17 +92,21 @@ class AtomicFile(FileSink):
         self._target = os.path.realpath(path)  # a link stays, and its file is replaced
         if not overwrite and os.path.lexists(self._target):
             raise _exists(path)
-        folder, name = os.path.split(self._target)
-        self._temporary = os.path.join(
-            folder, f"{unfinished_stem(name)}.{os.urandom(6).hex()}.part"
-        )
+        self._former: str | None = None  # a second name for the file that is replaced
+        self._replaces = False
         with os_errors("create", path):
-            self._handle = open(self._temporary, "xb")  # noqa: SIM115
+            self._temporary, self._claim = _claimed_beside(self._target)
+            try:
+                self._handle = open(os.dup(self._claim), "wb")  # noqa: SIM115
+            except OSError:
+                self._give_up()
+                raise
         super().__init__(Offloaded(self._handle, runtime), path, start=0)
 
     async def commit(self) -> None:
         with os_errors("write", self.name):
             if self._overwrite and os.path.exists(self._target):
+                self._replaces = True
                 os.fchmod(self._handle.fileno(), stat.S_IMODE(os.stat(self._target).st_mode))
                 # The old file is about to go, so the new one must survive a power cut.
                 await self._runtime.offload(os.fsync, self._handle.fileno())
@@ -110,16 +115,73 @@ class AtomicFile(FileSink):
                 os.replace(self._temporary, self._target)
             elif not publish(self._temporary, self._target):
                 raise _exists(self.name)
+            self._let_go()
+
+    def expect_undo(self) -> None:
+        if self._overwrite:
+            with suppress(OSError):  # there is no such file, or there are no hard links
+                os.link(self._target, former := _hidden_beside(self._target))
+                self._former = former
+
+    async def undo(self) -> bool:
+        with os_errors("take back", self.name):
+            if self._former is not None:
+                os.replace(self._former, self._target)
+            elif not self._replaces:
+                os.unlink(self._target)
+        return self._former is not None or not self._replaces
 
     def close(self) -> None:
         _close_quietly(self._handle)
-        with suppress(FileNotFoundError):
-            os.unlink(self._temporary)
+        self._give_up()
+
+    def _let_go(self) -> None:
+        claim, self._claim = self._claim, -1
+        if claim >= 0:
+            with suppress(OSError):
+                os.close(claim)
+
+    def _give_up(self) -> None:
+        self._let_go()
+        for path in filter(None, (self._temporary, self._former)):
+            with suppress(FileNotFoundError):
+                os.unlink(path)
 
 
 def unfinished_stem(name: str) -> str:
     """How the hidden file that is to become `name` starts; short, so that the whole name fits."""
-    return f".{name[:40]}"
+    if len(name) <= 40:
+        return f".{name}"
+    from binascii import crc32
+
+    return f".{name[:40]}-{crc32(os.fsencode(name)):08x}"
+
+
+def _hidden_beside(target: str) -> str:
+    folder, name = os.path.split(target)
+    return os.path.join(folder, f"{unfinished_stem(name)}.{os.urandom(6).hex()}.part")
+
+
+def _claimed_beside(target: str) -> tuple[str, int]:
+    """A new hidden file, and a descriptor whose lock says that its writer is alive."""
+    while True:
+        fd = os.open(path := _hidden_beside(target), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        with suppress(OSError):  # not every file system has locks
+            fcntl.flock(fd, fcntl.LOCK_EX)
+        if os.path.lexists(path):  # it may have been taken for abandoned before it was locked
+            return path, fd
+        os.close(fd)
+
+
+def remove_if_abandoned(path: str) -> None:
+    """Remove the hidden file of an AtomicFile, if its writer is known to have gone."""
+    with suppress(OSError):
+        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            os.unlink(path)
+        finally:
+            os.close(fd)
 
 
 def publish(temporary: str, target: str) -> bool:

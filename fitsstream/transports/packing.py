@@ -307,7 +307,7 @@ class _Packed(ByteSink):
     def __init__(self, sink: ByteSink, packer: Packer, step: int, runtime: Runtime) -> None:
         self._step = step
         self.name, self.atomic = sink.name, sink.atomic
-        self._sink = sink
+        self._sink = self.inner = sink
         self._packer = packer
         self._runtime = runtime
 

@@ -9,17 +9,22 @@ from pathlib import Path
 
 import fitsstream as fs
 from fitsstream import stages
+from fitsstream.core.privacy import scrubbed
 from fitsstream.data.display import cell_texts, json_cells
 from fitsstream.interop import read_aips
 from fitsstream.interop.cfitsio.names import translate
+from fitsstream.interop.jobs.naming import own_name
 from fitsstream.live.indi_xml import FrameEnd, Scanner
 from fitsstream.service.fetcher.landing import Landing
 from fitsstream.service.sender.entries import parse_page
 from fitsstream.tape import read_tape
+from fitsstream.transports.net.urls import parse_address
+from fitsstream.transports.net.webclient import http_date
 from tests.fuzzing import bundles, packets, seeds
 from tests.fuzzing import mutations as mutate
 from tests.support import ragged
 
+OLD_DATE = "Sun, 06 Nov 1994 08:49:37 GMT"
 MOST_OUTPUT = 4 << 20
 # Tiles, histograms and columns of a given format rightly grow as far as the row limit. All else
 # runs under the default, which is over the memory cap, so trusting a header is a finding.
@@ -355,6 +360,18 @@ def bundle(rng):
     return Case(bundles.unbundle, bundles.damaged(rng), (rng.randrange(100),))
 
 
+def address(data):
+    text = data.decode(errors="replace")
+    scrubbed(text), own_name(text), http_date(text)
+    parse_address(text)
+
+
+def urls(rng):
+    tokens = [*"@:/?#[]%&=, ", "://", "%00", "%2F", "..", "9" * 30, "\u2100", "[::1]"]
+    text = rng.choice(["https://me:pw@h.test:8/get?file=a.fits&sig=1#retries=2", OLD_DATE])
+    return Case(address, mutate.text(rng, text, tokens).encode(errors="replace"))
+
+
 def avro(rng):
     return Case(packets.unwrap, packets.damaged(rng))
 
@@ -383,6 +400,6 @@ def listing(rng):
 
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
-_ALL += [indi, avro]
+_ALL += [indi, urls, avro]
 _ALL += [listing, bundle]
 TARGETS = {target.__name__: target for target in _ALL}

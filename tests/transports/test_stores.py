@@ -1,9 +1,11 @@
 """Against an S3 server on loopback. The keys are dummies, and no other address is tried."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import boto3
@@ -11,7 +13,9 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import checksum
-from tests.support import big_file, cli, piped, sample_file
+from tests.network import PATIENCE, started, until
+from tests.support import COMMAND, ROOT, big_file, cli, piped, sample_file
+from tests.webservers import website
 
 KEYS = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
 
@@ -133,3 +137,82 @@ async def test_another_of_fsspecs_schemes(tmp_path):
     await fs.read(sample_file()).write(f"file://{tmp_path}/a.fits.gz")
     await fs.read(f"local://{tmp_path}/a.fits.gz").write(out := bytearray())
     assert out == sample_file()
+
+
+def test_a_closing_slash_makes_a_folder(store, tmp_path):
+    (tmp_path / "a.fits").write_bytes(sample_file())
+    assert store.run("pipe", tmp_path / "a.fits", "s3://sky/night/1/").returncode == 0
+    assert store.keys("night") == ["night/1/a.fits"]
+    assert b"end its name with /" in store.run("pipe", "-", "s3://sky/night").stderr
+    assert store.run("pipe", "--format", "csv", "-", "s3://sky/night/").returncode == 2
+    store.put("night/log.txt", b"clear")
+    assert store.run("batch", "s3://sky/night/", tmp_path / "out").returncode == 0
+    assert [*(tmp_path / "out").rglob("*.*")] == [tmp_path / "out/1/a.fits"]
+
+
+IN_ONE_PROCESS = """
+import asyncio, boto3, pytest, fitsstream as fs
+from fitsstream.interop import to_dask
+from tests.arrays import events, saved
+from tests.network import frame
+from tests.support import big_file, piped
+
+client = boto3.client("s3")
+def put(key, data):
+    client.put_object(Bucket="sky", Key=key, Body=data)
+
+put("live/a.fits", frame(1))
+assert piped("s3://sky/live/*.fits") == frame(1)
+put("live/a.fits", frame(1, 90_000))
+put("live/b.fits", frame(2))
+assert piped("s3://sky/live/*.fits") == frame(1, 90_000) + frame(2)
+
+put("live/c.fits", big_file(9))
+with pytest.raises(fs.TransportError, match="has changed since"):
+    with fs.read("s3://sky/live/c.fits").events() as stream:
+        next(stream), put("live/c.fits", big_file(8)), list(stream)
+
+def overtaken():
+    yield frame(3)
+    put("late.fits", b"first")
+with pytest.raises(fs.TransportError, match="it exists"):
+    asyncio.run(fs.read(overtaken()).tee("s3://sky/undone.fits", "s3://sky/late.fits"))
+
+keys = []
+for seed in (1, 1, 2):
+    if seed == 2 or not keys:
+        put("table.fits", saved(events(9, seed=seed)))
+    keys.append(to_dask("s3://sky/table.fits").__dask_keys__())
+assert keys[0] == keys[1] != keys[2]
+"""
+
+
+def test_a_long_lived_process_sees_the_store_as_it_is(store):
+    command = [sys.executable, "-c", IN_ONE_PROCESS]
+    done = subprocess.run(command, env=store.environment, cwd=ROOT, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    assert (store.get("late.fits"), store.keys("undone")) == (b"first", [])
+
+
+@pytest.mark.parametrize(
+    ("command", "number", "kill"),
+    [
+        ("pipe", signal.SIGTERM, os.kill),
+        ("batch", signal.SIGINT, os.killpg),
+        ("batch", signal.SIGTERM, os.kill),
+        ("batch", signal.SIGTERM, os.killpg),
+    ],
+)
+def test_a_signal_leaves_no_upload_open(store, command, number, kill):
+    def uploads():
+        return store.client.list_multipart_uploads(Bucket="sky").get("Uploads")
+
+    data, over = big_file(40), threading.Event()
+    with website(lambda visit: (visit.say(200, data, 38 << 20), over.wait(PATIENCE))) as site:
+        words = [*COMMAND, command, f"{site.url}/a.fits", "s3://sky/stopped/"]
+        with started(*words, env=store.environment, start_new_session=True) as process:
+            until(uploads)
+            kill(process.pid, number)
+            assert process.wait(PATIENCE) == 128 + number
+        over.set()
+    assert (uploads(), store.keys("stopped")) == (None, [])

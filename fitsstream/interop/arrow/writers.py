@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterator
 from typing import Any
 
 from fitsstream.core.errors import needs_extra
 from fitsstream.core.header import Header
 from fitsstream.data.batch import Batch
 from fitsstream.data.schema import Schema
+from fitsstream.interop.arrow.parquet_footer import Footer
 from fitsstream.interop.arrow.tables import arrow_schema, record_batch
 from fitsstream.transports.base import CHUNK
 
@@ -16,6 +18,7 @@ with needs_extra("arrow", "Arrow or Parquet"):
     import pyarrow as pa
 
 _ROW_GROUP = 16 * CHUNK  # bytes of Arrow arrays, which are held until their group is written
+_DESCRIBED = 2000  # columns of row groups that pyarrow may hold a description of, at 1 KB each
 
 
 class _Outbox(io.RawIOBase):
@@ -64,6 +67,15 @@ class ParquetEncoder(ArrowEncoder):
         super().__init__(schema, header)
         self._group: list[pa.RecordBatch] = []
         self._held = 0
+        self._footer = Footer()
+        self._described = self._size = self._shift = 0
+
+    def start(self) -> bytes:
+        return self._counted(super().start())
+
+    def _counted(self, data: bytes) -> bytes:
+        self._size += len(data)
+        return data
 
     def _open(self) -> Any:
         from pyarrow import parquet
@@ -80,6 +92,7 @@ class ParquetEncoder(ArrowEncoder):
             self._schema,
             use_dictionary=repetitive,
             write_page_checksum=True,
+            write_page_index=False,  # whose places in the file Footer would not move
             memory_pool=pa.system_memory_pool(),  # the default one keeps much that was freed
         )
 
@@ -88,13 +101,29 @@ class ParquetEncoder(ArrowEncoder):
         self._held += self._group[-1].nbytes
         if self._held >= _ROW_GROUP:
             self._write_group()
-        return self._outbox.take()
+        data = self._counted(self._outbox.take())
+        if self._described >= _DESCRIBED:
+            data += self._end_part()
+            self._writer, self._described = self._open(), 0
+            self._shift = self._size - len(self._outbox.take())  # its magic is left out
+        return data
+
+    def _end_part(self) -> bytes:
+        return self._counted(self._footer.add(super().finish(), self._shift))
 
     def _write_group(self) -> None:
         group, self._group, self._held = self._group, [], 0
         if group:
             self._writer.write_table(pa.Table.from_batches(group))
+            self._described += len(self._schema)
 
     def finish(self) -> bytes:
         self._write_group()
-        return super().finish()
+        return self._end_part()
+
+    def footer(self) -> Iterator[bytes]:
+        """What follows `finish`."""
+        return self._footer.pieces()
+
+    def close(self) -> None:
+        self._footer.close()

@@ -9,15 +9,23 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Literal
 
 from fitsstream.core.arguments import checked
 from fitsstream.core.errors import FitsError, FitsWarning, TransportError, UsageError, os_errors
 from fitsstream.core.limits import Limits
+from fitsstream.core.privacy import scrubbed
 from fitsstream.interop.jobs.executors import on_cluster, on_processes
-from fitsstream.interop.jobs.planning import folders, is_made, listed, outputs, remove_unfinished
+from fitsstream.interop.jobs.planning import (
+    folders,
+    is_made,
+    listed,
+    marks,
+    outputs,
+    remove_unfinished,
+)
 from fitsstream.pipeline.file_lists import require_present
 from fitsstream.pipeline.folder import Folder
 from fitsstream.pipeline.pipeline import read
@@ -39,6 +47,10 @@ class Outcome:
     bytes: int = 0
     warnings: tuple[FitsWarning, ...] = field(default=(), repr=False)
     error: FitsError | None = None
+
+    def __repr__(self) -> str:
+        shown = (each.name for each in fields(self) if each.repr)
+        return scrubbed(f"Outcome({', '.join(f'{x}={getattr(self, x)!r}' for x in shown)})")
 
 
 @checked
@@ -98,7 +110,8 @@ def batch(
                 require_present(given[source])
         except TransportError as error:
             record(Outcome(source, output, "failed", error=error))
-    due = [pair for pair in pairs if pair[0] not in outcomes]
+    marked = marks(given) if filling else {}
+    due = [(*pair, marked.get(pair[0], "")) for pair in pairs if pair[0] not in outcomes]
     options = {"strict": strict, "limits": limits}
     work = partial(_convert, FilesToShip(), settled(stages), plan, overwrite, options)
     if scheduler is None:
@@ -107,9 +120,10 @@ def batch(
         results = on_cluster(work, due, scheduler)
     try:
         with closing(results):
-            for pair, result in results:
+            for (source, output, _), result in results:
                 if isinstance(result, str):
-                    record(Outcome(*pair, "failed", error=FitsError(result, source=pair[0])))
+                    lost = FitsError(result, source=source)
+                    record(Outcome(source, output, "failed", error=lost))
                 else:
                     record(*result)
     finally:
@@ -128,11 +142,15 @@ def _clashed(outcome: Outcome, other: str, path: str, overwrite: bool) -> Outcom
 class _Resumed(Folder):
     """Passes over the outputs of one source that an earlier run has made."""
 
-    def __init__(self, path: str, name: str | None, overwrite: bool) -> None:
+    def __init__(self, path: str, name: str | None, overwrite: bool, mark: str = "") -> None:
         super().__init__(path, name=name)
+        self._mark = mark
         self.name = name
         self.written: dict[str, bool] = {}
         self._overwrite = overwrite
+
+    def _stem(self, source: str | None) -> str:
+        return super()._stem(source) + self._mark
 
     def _wants(self, path: str) -> bool:
         self.written[path] = self._overwrite or path in self.written or not is_made(path)
@@ -145,11 +163,11 @@ def _convert(
     plan: _Resumed | None,
     overwrite: bool,
     options: dict[str, Any],
-    pair: tuple[str, str],
+    task: tuple[str, str, str],
 ) -> tuple[Outcome, list[str]]:
     """What became of a source, and the names that its outputs got from a `plan`."""
-    source, output = pair
-    plan = plan and _Resumed(output, plan.name, overwrite)
+    source, output, mark = task
+    plan = plan and _Resumed(output, plan.name, overwrite, mark)
     try:
         # A worker may have died between writing the file and reporting; then only that is due.
         sink = plan or (os.devnull if not overwrite and is_made(output) else output)

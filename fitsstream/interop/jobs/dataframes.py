@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from fitsstream import stages
 from fitsstream.core.arguments import checked
-from fitsstream.core.errors import StageError, UsageError, needs_extra
+from fitsstream.core.errors import StageError, TransportError, UsageError, needs_extra
 from fitsstream.core.events import HeaderEvent
 from fitsstream.data.schema import TABLES, row_count
 from fitsstream.keywords.selector import HDUNames, Selection, hdu_label, is_tiled, parse_hdus
 from fitsstream.pipeline.pipeline import read
-from fitsstream.transports.endpoints import scheme_of
+from fitsstream.transports.endpoints import is_store, scheme_of
 from fitsstream.transports.packing import packing_for
 
 _PARTITION_BYTES = 64 << 20
@@ -50,14 +51,27 @@ def to_dask(
         )
     if rows_per_partition is not None and rows_per_partition < 1:
         raise UsageError("rows_per_partition must be 1 or more")
-    head = _the_table(path, hdu)
+    version, head = _version(path), _the_table(path, hdu)
     count = row_count(head.layout)
     step = rows_per_partition or max(1, count * _PARTITION_BYTES // max(1, head.layout.size))
     spans = [range(start, min(start + step, count)) for start in range(0, max(1, count), step)]
-    part = _Partition(path, head.index, tuple(columns or ()))
+    part = _Partition(path, version, head.index, tuple(columns or ()))
     divisions = (*(span.start for span in spans), max(0, count - 1))
     meta = part(range(count, count))
     return dask.dataframe.from_map(part, spans, meta=meta, divisions=divisions, label="fits")
+
+
+def _version(path: str) -> str:
+    """A text that is another once the file has changed; always, where that cannot be told."""
+    with suppress(OSError, TransportError):  # opening it will say what is wrong
+        if is_store(path):
+            from fitsstream.transports.net.stores import version
+
+            return version(path)
+        if not scheme_of(path):
+            status = os.stat(path)
+            return f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+    return os.urandom(16).hex()
 
 
 def _the_table(path: str, hdu: HDUNames | None) -> HeaderEvent:
@@ -78,7 +92,9 @@ def _the_table(path: str, hdu: HDUNames | None) -> HeaderEvent:
 
 @dataclass(frozen=True, slots=True)
 class _Partition:
-    path: str
+    path: str = field(repr=False)  # it may hold a password
+    version: str
+    """Part of Dask's keys, for which a cluster may hold results."""
     index: int
     columns: tuple[str, ...]
 

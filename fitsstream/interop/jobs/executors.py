@@ -6,8 +6,10 @@ Both ways yield each item with its result as it comes, or with a text that says 
 from __future__ import annotations
 
 import multiprocessing
+import os
 import pickle
 import signal
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Hashable, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -15,6 +17,7 @@ from functools import partial
 from itertools import islice
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
+from types import FrameType
 from typing import Any, Generic, TypeVar
 
 from fitsstream.core.errors import TransportError, UsageError, needs_extra
@@ -25,14 +28,35 @@ _ATTEMPTS = 2  # an item that kills two workers is taken to be the cause
 _SUBMITTED = 1000  # tasks that a scheduler knows of at one time
 
 
+_STOP = signal.SIGUSR1  # from the parent to a worker that is busy
+_GRACE = 20.0  # seconds in which it may abort its upload, before it is killed
+
+
 def _serve(link: Connection, work: bytes, deaf_to: Sequence[int]) -> None:
-    for number in deaf_to:  # the parent hears them, and ends this process
-        signal.signal(number, signal.SIG_IGN)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, deaf_to)
-    function = pickle.loads(work)
-    with suppress(EOFError, ConnectionError):
-        while True:
-            link.send(function(link.recv()))
+    heard: list[int] = []
+
+    def unwind(number: int, frame: FrameType | None) -> None:
+        heard.append(number)
+        if len(heard) == 1:  # as on Ctrl-C, for which a running event loop has its own handler
+            on_ctrl_c = signal.getsignal(signal.SIGINT)
+            (on_ctrl_c if callable(on_ctrl_c) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    # The parent hears these, and ends this process. SIGINT keeps a handler, but stays blocked.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in (_STOP, signal.SIGTERM, signal.SIGHUP):
+        was_ignored = number != _STOP and signal.getsignal(number) is signal.SIG_IGN  # as by nohup
+        signal.signal(number, signal.SIG_IGN if was_ignored or number in deaf_to else unwind)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, set(deaf_to) - {signal.SIGINT})
+    with suppress(EOFError, ConnectionError, KeyboardInterrupt):
+        function = pickle.loads(work)
+        while not heard:
+            result = function(link.recv())
+            if not heard:
+                link.send(result)
+    if heard:
+        signal.signal(heard[0], signal.SIG_DFL)
+        signal.raise_signal(heard[0])
 
 
 class _Worker:
@@ -42,19 +66,22 @@ class _Worker:
         context = multiprocessing.get_context("spawn")  # a fork would copy other threads' locks
         self.link, far = context.Pipe()
         self.process = context.Process(target=_serve, args=(far, work, deaf_to), daemon=True)
-        self._is_deaf = signal.SIGTERM in deaf_to
         # It inherits the mask, and so is deaf while it starts, too. The tracker's start undoes one.
         resource_tracker.ensure_running()
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, deaf_to if self._is_deaf else ())
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, deaf_to)
         try:
             with far:
                 self.process.start()
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
+    def interrupt(self) -> None:
+        if self.process.pid is not None and self.process.is_alive():
+            os.kill(self.process.pid, _STOP)
+
     def stop(self) -> int | None:
         self.link.close()
-        (self.process.kill if self._is_deaf else self.process.terminate)()
+        self.process.kill()
         self.process.join()
         status = self.process.exitcode
         self.process.close()
@@ -108,8 +135,16 @@ class Workers(Generic[Item]):
             return item, result
 
     def close(self) -> None:
-        for worker in self._idle + [worker for worker, _ in self._busy.values()]:
-            worker.stop()
+        busy = [worker for worker, _ in self._busy.values()]
+        try:
+            for worker in busy:
+                worker.interrupt()
+            deadline = time.monotonic() + _GRACE
+            for worker in busy:
+                worker.process.join(max(0, deadline - time.monotonic()))
+        finally:
+            for worker in self._idle + busy:
+                worker.stop()
 
 
 def on_processes(

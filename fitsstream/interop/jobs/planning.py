@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from fitsstream.core.errors import UsageError
-from fitsstream.pipeline.file_lists import NoFiles, files_of, is_output, matches
-from fitsstream.transports.endpoints import scheme_of
-from fitsstream.transports.files import unfinished_stem
+from fitsstream.interop.jobs.naming import absolute, mark_of, marked, own_name, without_brackets
+from fitsstream.pipeline.extended_names import is_extended_name
+from fitsstream.pipeline.file_lists import NoFiles, expanded, files_of, is_output, matches
+from fitsstream.transports.endpoints import is_store, scheme_of
+from fitsstream.transports.files import remove_if_abandoned, unfinished_stem
 
 
 def listed(sources: str | Iterable[str | os.PathLike[str]], folder: str) -> dict[str, str]:
@@ -22,13 +24,30 @@ def listed(sources: str | Iterable[str | os.PathLike[str]], folder: str) -> dict
     found: list[str] = []
     for pattern in map(os.fspath, given):
         try:
-            files: Sequence[str] | None = files_of(pattern)
+            files = _files(pattern)
         except NoFiles as error:
             raise UsageError(f"{pattern} names no files ({error})") from None
-        if files is None and alone and not os.path.isfile(pattern):
+        if files is None and alone and not _is_one(pattern):
             files = _matching(pattern)
         found += [each for each in files or [pattern] if not is_output(each, [folder])]
-    return {each if scheme_of(each) else os.path.abspath(each): each for each in found}
+    return {absolute(each): each for each in found}
+
+
+def _files(pattern: str) -> Sequence[str] | None:
+    """Brackets at the end are a glob's set if that finds anything, and else CFITSIO's."""
+    if not is_extended_name(pattern):
+        return files_of(pattern)
+    with suppress(NoFiles):
+        if not scheme_of(pattern) and (files := files_of(pattern)):
+            return files
+    found: Any = expanded([pattern])
+    return None if found == [pattern] else found
+
+
+def _is_one(source: str) -> bool:
+    if scheme_of(source):
+        return not is_store(source) or is_extended_name(source)
+    return os.path.isfile(without_brackets(source))
 
 
 def _matching(pattern: str) -> list[str]:
@@ -49,18 +68,33 @@ def output_name(name: str) -> str:
     return re.sub(r"(?i)\.(?:tsv|ecsv)(?=(?:\.(?:gz|bz2|xz|zz|Z))?$)", ".fits", name)
 
 
+def _own_names(sources: dict[str, str]) -> dict[str, str]:
+    """Each has its name, or its path from a folder that was named; marked, if another has too."""
+    names = {
+        key: output_name(getattr(each, "within", None) or own_name(key))
+        for key, each in sources.items()
+    }
+    counts = Counter(names.values())
+    return {key: marked(name, key) if counts[name] > 1 else name for key, name in names.items()}
+
+
+def marks(sources: dict[str, str]) -> dict[str, str]:
+    """What the names of each source's outputs need to tell them from another's."""
+    found = ((key, name, mark_of(key)) for key, name in _own_names(sources).items())
+    return {key: mark for key, name, mark in found if mark in name}
+
+
 def outputs(sources: dict[str, str], folder: str) -> list[tuple[str, str]]:
-    """Each source with its output, which has its name, or its path from a folder that was named."""
+    """Each source with its output."""
     by_name: defaultdict[str, list[str]] = defaultdict(list)
-    for source, given in sources.items():
-        own = os.path.basename(re.split("[?#]", source)[0] if scheme_of(source) else source)
-        by_name[output_name(getattr(given, "within", None) or own)].append(source)
+    for source, name in _own_names(sources).items():
+        by_name[name].append(source)
     for name, (first, *others) in by_name.items():
         if others:
             raise UsageError(f"{first} and {others[0]} would both be written as {name}")
         if name in ("", ".", ".."):
             raise UsageError(f"{first} has no name to give its output")
-        if os.path.realpath(first) == os.path.realpath(f"{folder}/{name}"):
+        if os.path.realpath(without_brackets(first)) == os.path.realpath(f"{folder}/{name}"):
             raise UsageError(f"{first} would be its own output; choose another folder")
     return [(first, f"{folder}/{name}") for name, (first,) in by_name.items()]
 
@@ -82,7 +116,7 @@ def is_made(output: str) -> bool:
 
 
 def remove_unfinished(paths: Iterable[str]) -> None:
-    """A worker that was killed leaves the hidden file that it was writing."""
+    """A worker that was killed leaves the hidden file that it was writing. Another job's stays."""
     stems: defaultdict[str, set[str]] = defaultdict(set)
     for folder, name in map(os.path.split, paths):
         stems[folder].add(unfinished_stem(name))
@@ -90,4 +124,4 @@ def remove_unfinished(paths: Iterable[str]) -> None:
         with suppress(OSError):
             for name in os.listdir(folder):
                 if name.endswith(".part") and name.rsplit(".", 2)[0] in begun:
-                    os.unlink(os.path.join(folder, name))
+                    remove_if_abandoned(os.path.join(folder, name))
