@@ -14,17 +14,11 @@ from fitsstream.cli.listing import print_json
 from fitsstream.cli.options import SECONDS, Reading, checking_options, json_option, name_option
 from fitsstream.cli.suffixes import misleading_suffix
 from fitsstream.core.errors import TransportError
-from fitsstream.core.privacy import named
+from fitsstream.core.privacy import public
 from fitsstream.interop.jobs import batching
 from fitsstream.interop.jobs.naming import without_brackets
 from fitsstream.runtime.pool import usable_cores
 from fitsstream.stream.stage import Stage
-from fitsstream.transports.endpoints import scheme_of
-
-
-def _public(name: str) -> str:
-    path = without_brackets(name) if scheme_of(name) else ""
-    return named(path) + name[len(path) :] if path else name
 
 
 @click.command(cls=ChainCommand)
@@ -92,10 +86,10 @@ def batch(
                     statuses.add(exit_status(outcome.error))
             if as_json:
                 error = outcome.error and str(outcome.error)
-                public = replace(
-                    outcome, source=_public(outcome.source), output=_public(outcome.output)
+                told = replace(
+                    outcome, source=public(outcome.source), output=public(outcome.output)
                 )
-                print_json(asdict(replace(public, error=None)) | {"error": error})
+                print_json(asdict(replace(told, error=None)) | {"error": error})
                 sys.stdout.flush()
             if progress is not None:
                 progress(counts.total(), total)

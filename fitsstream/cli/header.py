@@ -22,6 +22,7 @@ from fitsstream.cli.options import (
 from fitsstream.core.card import card_lines, normal_keyword
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import Header
+from fitsstream.core.privacy import public
 from fitsstream.keywords.selector import hdu_label, wildcard_match
 
 
@@ -67,7 +68,7 @@ def header(
         def report(source: str) -> None:
             # Whoever asks for a few keywords is not asking what is wrong with the others.
             for head in headers(reading, source, hdu, check_cards=not patterns):
-                show(source, head)
+                show(public(source), head)
 
         return for_each(sources, report)
 

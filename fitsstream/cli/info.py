@@ -20,6 +20,7 @@ from fitsstream.cli.options import (
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.layout import Kind
+from fitsstream.core.privacy import public
 from fitsstream.hdu.summary import Summary, summarize
 from fitsstream.keywords.selector import hdu_label
 
@@ -50,12 +51,12 @@ def info(sources: tuple[str, ...], hdu: str | None, as_json: bool, reading: Read
         live = reading.is_live(source)
         table = Table(_TITLES, "><<<<>", live, _LIVE_WIDTHS if live else ())
         if len(sources) > 1 and not as_json:
-            print(f"# {printable(source)}")
+            print(f"# {printable(public(source))}")
         try:
             for head in headers(reading, source, hdu):
                 summary = summarize(head, partial(warn, source, head))
                 if as_json:
-                    print_json({"file": source, **asdict(summary)})
+                    print_json({"file": public(source), **asdict(summary)})
                 else:
                     about = hdu_label(head), summary.kind, _shape(summary), _type(summary)
                     table.add([str(head.index), *(x or "-" for x in about), str(summary.bytes)])

@@ -21,6 +21,7 @@ from fitsstream.cli.options import (
     sources_argument,
 )
 from fitsstream.core.errors import MisfitError
+from fitsstream.core.privacy import public
 from fitsstream.data.batch import Batch
 from fitsstream.data.display import cell_texts, json_cells
 from fitsstream.data.schema import TABULAR
@@ -64,7 +65,8 @@ def show(
             if as_json:
                 _print_objects(_batches(table, wanted), chosen)
             else:
-                print(printable(f"# {source}, HDU {table.index} {table.name}".rstrip()))
+                title = f"# {public(source)}, HDU {table.index} {table.name}"
+                print(printable(title.rstrip()))
                 _print_rows(_batches(table, wanted), chosen, reading.is_live(source))
             shown = True
         if not shown:

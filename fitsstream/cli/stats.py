@@ -17,6 +17,7 @@ from fitsstream.cli.options import (
 )
 from fitsstream.core.layout import Kind
 from fitsstream.core.lookup import text
+from fitsstream.core.privacy import public
 from fitsstream.data.statistics import Statistics
 from fitsstream.hdu.view import HDU
 
@@ -46,14 +47,16 @@ def stats(
     def report(source: str) -> None:
         table = Table(["HDU", "NAME", "COLUMN", "UNIT", *map(str.upper, _FIGURES)], "><<<>>>>>>")
         if len(sources) > 1 and not as_json:
-            print(f"# {printable(source)}")
+            print(f"# {printable(public(source))}")
         try:
             for each, chosen in with_columns(chosen_hdus(reading, source, hdu), columns):
                 for column, unit, found in _measure(each, chosen):
                     figures = {figure: getattr(found, figure) for figure in _FIGURES}
                     if as_json:
                         about = {"name": each.name, "column": column, "unit": unit}
-                        print_json({"file": source, "index": each.index, **about, **figures})
+                        print_json(
+                            {"file": public(source), "index": each.index, **about, **figures}
+                        )
                     else:
                         words = [str(each.index), each.name, column or "", unit]
                         table.add([*words, *map(_figure, figures.values())])

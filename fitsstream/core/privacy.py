@@ -44,6 +44,15 @@ def named(url: str) -> str:
     return shown(url) + (f"?{file[0]}={file[1]}" if file else "")
 
 
+def public(source: str) -> str:
+    """Any source or destination as it is listed: a path as it is, a URL with its brackets."""
+    if not re.match(r"[A-Za-z][\w+.-]*://", source):
+        return source
+    brackets = re.search(r"(?:\[(?:[^][]|\[[^][]*\])*\])*$", source)
+    end = brackets.start() if brackets else len(source)
+    return named(source[:end]) + scrubbed(source[end:])
+
+
 def scrubbed(text: str) -> str:
     """Any text, with the secrets taken out of its URLs."""
     if "://" not in text:

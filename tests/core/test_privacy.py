@@ -2,7 +2,9 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.core.privacy import scrubbed, shown
+from tests.arrays import events, saved
 from tests.support import cli, piped
+from tests.webservers import website
 
 
 @pytest.mark.parametrize(
@@ -42,3 +44,14 @@ def test_a_password_that_breaks_its_url_is_not_quoted(mark):
 def test_a_misplaced_url_is_not_quoted():
     done = cli("pipe", "a.fits", "b.fits", "http://me:sesame@127.0.0.1:1/a.fits?sig=sesame")
     assert done.returncode == 2 and b"127.0.0.1" in done.stderr and b"sesame" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "words", ["info", "info --json", "header", "header -k NAXIS", "show", "stats", "stats --json"]
+)
+def test_no_listing_has_the_secrets_of_its_sources(words):
+    with website(lambda visit: visit.say(200, saved(events(3)))) as site:
+        url = site.url.replace("//", "//me:sesame@") + "/a.fits?sig=sesame"
+        done = cli(*words.split(), url, f"{url}[1]")
+    assert done.returncode == 0 and b"sesame" not in done.stdout + done.stderr
+    assert f"{site.url}/a.fits[1]".encode() in done.stdout
