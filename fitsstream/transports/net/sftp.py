@@ -73,7 +73,7 @@ class Session(SFTPFileSystem):  # type: ignore[misc]
         )
         options |= {"port": settings.get("port", 22), "username": settings.get("user")}
         options |= {"key_filename": keys} | self.ssh_kwargs
-        host, port = settings.get("hostname", self.host), int(options.pop("port"))
+        host, port = str(settings.get("hostname", self.host)), int(options.pop("port"))
         policy = _Policy(KnownHost(host, port, settings))
         self.client = paramiko.SSHClient()
         self.client.set_missing_host_key_policy(policy)
