@@ -110,7 +110,7 @@ def tallied(doing: str, done: str, quiet: bool) -> Iterator[Tally]:
             yield tally
     finally:
         if tally.is_tree and not quiet:
-            ends, megabytes = tally.ends, tally.bytes / 1e6
+            ends, megabytes = tally.ends, max(0, tally.bytes - tally.spared) / 1e6
             rate = megabytes / max(time.monotonic() - began, 1e-3)
             dropped = f"{ends['dropped']} dropped by the stages, " * bool(ends["dropped"])
             say(

@@ -100,6 +100,15 @@ def test_cuts_and_flipped_bytes_cost_little_even_between_runs(tmp_path):
     assert proxy.passed < 1.2 * len(BIG)
 
 
+def test_a_damaged_listing_is_asked_for_again(tmp_path):
+    with receiving(plant(tmp_path / "in", {"a.fits": A}), HTTP) as site:
+        with Proxy(site.url, upward=False) as trial:
+            curl(trial.url + "/")
+        with Proxy(site.url, [(trial.passed - 2, "flip")], upward=False) as proxy:
+            fetched(proxy.url, tmp_path / "out")
+    assert (tree(tmp_path / "out"), proxy.faults) == ({"a.fits": A}, [])
+
+
 def test_the_digest_of_a_part(tmp_path):
     with receiving(plant(tmp_path, {"a.fits": A}), HTTP) as site:
         spans = "5-9000", "9-5", "0-99999999", "0-99999", "x"

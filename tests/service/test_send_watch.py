@@ -8,7 +8,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.service import Receiver, send
-from tests.network import HTTP, PATIENCE, Folder, frame, free_port, receiving, started, until
+from tests.network import HTTP, PATIENCE, TCP, Folder, frame, free_port, receiving, started, until
 from tests.service.sites import plant, sent, tree
 from tests.support import COMMAND
 
@@ -84,3 +84,13 @@ def test_a_bad_file_is_tried_once_and_a_bad_token_ends_it(tmp_path):
             sent(night, to=site.url, token="t", watch=True, idle=0.6, remove_sent=True)
     assert (site.files(), len(site.quarantined())) == ({"a.fits": A}, 1)
     assert list(tree(night)) == ["cut.fits"]
+
+
+def test_a_file_that_a_bare_socket_refuses_does_not_hold_up_the_rest(tmp_path):
+    night = plant(tmp_path / "night", {"a.fits": frame(1, 50_000), "b.fits": B})
+    with (
+        receiving(tmp_path / "in", TCP, max_size=len(B)) as site,
+        pytest.raises(fs.TransportError, match=r"these failed: a\.fits"),
+    ):
+        sent(night, to=site.url, watch=True, idle=0.1, parallel=1)
+    assert list(site.files().values()) == [B]

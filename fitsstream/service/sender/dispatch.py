@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from typing import TYPE_CHECKING, Any
@@ -79,7 +80,7 @@ class Dispatch:
         self.trouble: FitsError | None = None
         """Why the last `send` found that no file gets through."""
         self._outcomes: dict[Item, Outcome] = {}
-        pace = Pace(options.rate, tally.reach)
+        pace: Pace = Pace(options.rate, lambda done: tally.reach(done, pace.spared))
         self._carrier = Carrier(
             options.to, remote, pace, chain, options.file_gap, self._announce, self.refusals.append
         )
@@ -98,6 +99,8 @@ class Dispatch:
 
     def may_pass(self, file: Planned, error: FitsError) -> bool:
         """Whether it is the network's failure, and not the file's."""
+        if self._remote is None and re.match("refused: (?!the receiver)", error.message):
+            return False  # a bare socket has only words, and these are about the file
         return type(error) is TransportError and error.source != file.path
 
     async def send(self, items: Sequence[Item], may_be_there: bool) -> dict[Item, Outcome]:

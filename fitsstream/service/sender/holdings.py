@@ -33,7 +33,14 @@ class Pages:
         self.has_more = True
 
     async def next(self) -> list[Entry]:
-        page = await self._remote.persist(self._ask)
+        try:
+            page = await self._remote.persist(self._ask)
+        except FormatError:  # it may have been damaged on the way
+            try:
+                page = await self._remote.persist(self._ask)
+            except FormatError as error:
+                kind = NoListing if self._after is None else TransportError
+                raise kind(error.message, source=self._name) from None
         self._fruitless = 0 if page.entries else self._fruitless + 1
         # A server that hands out new marks for ever gives itself away by its files, or their lack.
         marks = {hash((page.next,)), *(hash(each.name) for each in page.entries[-1:])}
@@ -66,11 +73,7 @@ class Pages:
             await reply.aclose()
         if len(body) > _PAGE_BYTES:
             raise TransportError("a page of the listing is over 32 MiB", source=self._name)
-        try:
-            return parse_page(bytes(body))
-        except FormatError as error:
-            kind = NoListing if self._after is None else TransportError
-            raise kind(error.message, source=self._name) from None
+        return parse_page(bytes(body))
 
 
 async def holdings(

@@ -28,6 +28,7 @@ class Pace:
 
     def __init__(self, rate: int | None, report: Callable[[int], object]) -> None:
         self.piece = CHUNK if rate is None else max(1, min(CHUNK, rate // 20))
+        self.spared = 0
         self._rate = rate
         self._report = report
         self._due = -math.inf

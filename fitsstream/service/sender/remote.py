@@ -10,6 +10,7 @@ from urllib.parse import quote, unquote
 
 from fitsstream.core.errors import TransportError
 from fitsstream.service.receipts import log
+from fitsstream.transports.base import CHUNK
 from fitsstream.transports.net.webclient import Break, Client, Reply, Retries, httpx
 
 T = TypeVar("T")
@@ -29,6 +30,8 @@ class Remote:
         self.folder = unquote(self._path[1:])
         self.largest_body: int | None = None
         """Known once a proxy has refused a larger one."""
+        self.proven_body = CHUNK
+        """One above this asks first, so that a refusal does not cost its bytes."""
         self._mount: str | None = None
         self._offers: httpx.Headers | None = None
 

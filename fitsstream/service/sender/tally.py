@@ -17,6 +17,8 @@ class Tally:
     ends: Counter[str] = field(default_factory=Counter)
     """How many have been "moved", were "there", have been "dropped" or have "failed"."""
     bytes: int = 0
+    spared: int = 0
+    """Of those bytes, the ones that an earlier run had moved."""
     total: int | None = 0
     """The bytes that are to move, if that is known."""
     is_tree: bool = False
@@ -26,8 +28,8 @@ class Tally:
         self.files += files
         self.total = None if size is None or self.total is None else self.total + size
 
-    def reach(self, count: int) -> None:
-        self.bytes = count
+    def reach(self, count: int, spared: int = 0) -> None:
+        self.bytes, self.spared = count, spared
         self.on_change(self)
 
     def end(self, how: str, unmoved: int = 0) -> None:

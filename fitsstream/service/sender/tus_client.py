@@ -90,7 +90,7 @@ class Transfer:
         stated = reply.headers.get("upload-offset", "")
         if not re.fullmatch("[0-9]{1,19}", stated) or not self._outgoing.holds(int(stated)):
             raise self._afresh(f"the receiver gives the offset {stated!r}, which cannot be right")
-        self._move_to(int(stated))
+        self._skip_to(int(stated))
         if reply.status == 204:  # only then has it been synced
             self._outgoing.release(self._offset)
         self._retries.reached(self._offset)
@@ -98,6 +98,11 @@ class Transfer:
         is_settled = reply.status == 200 and "upload-defer-length" not in reply.headers
         if self._offset == self._outgoing.size and (is_settled or self._has_said_all):
             raise Break("the server has every byte, but gives no receipt")
+
+    def _skip_to(self, offset: int) -> None:
+        """Bytes that the receiver has from an earlier run are done, but did not move."""
+        self._pace.spared += max(0, offset - self._offset)
+        self._move_to(offset)
 
     def _move_to(self, offset: int) -> None:
         self._pace.advance(offset - self._offset)
@@ -118,6 +123,7 @@ class Transfer:
             self._remote.largest_body = min(_smaller(size), self._remote.largest_body or size)
             self._move_to(start)
         if reply.status == 204:
+            self._remote.proven_body = max(self._remote.proven_body, size)
             self._most = min(2 * most, _UNBOUNDED)
             if reply.headers.get("upload-offset") == str(start) and size:
                 raise Break("the server takes none of the bytes")
@@ -127,6 +133,8 @@ class Transfer:
         outgoing, pace = self._outgoing, self._pace
         headers = TUS | {"Content-Type": "application/offset+octet-stream"}
         headers |= {"Upload-Offset": str(self._offset), "Content-Length": str(stop - self._offset)}
+        if stop - self._offset > self._remote.proven_body:
+            headers["Expect"] = "100-continue"
         self._has_said_all = stop == outgoing.size
         if self._has_said_all and outgoing.sha256 is not None:
             digest = base64.b64encode(bytes.fromhex(outgoing.sha256)).decode()
@@ -166,7 +174,7 @@ class Transfer:
         if not receipt.accepted:
             message = f"refused: {receipt.error}"
             raise refusal_kind(reply.status)(message, source=outgoing.name)
-        self._move_to(receipt.bytes)
+        self._skip_to(receipt.bytes)
         return receipt
 
     def _afresh(self, reason: str) -> TransportError:
