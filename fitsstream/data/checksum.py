@@ -19,7 +19,8 @@ class DataSum:
         self._size = 0
 
     def update(self, data: bytes | memoryview) -> None:
-        view = memoryview(data)
+        if not (view := memoryview(data)):
+            return
         lines = len(view) // _LINE * _LINE if len(view) >= _WORTH_LINES else 0
         words = len(view) // 4 * 4
         total = sum(

@@ -49,10 +49,11 @@ def has_sums(header: Header) -> bool:
 def sum_faults(header: Header, data_sum: int) -> list[tuple[str, str]]:
     """The code and message for each card that is untrue, given the sum of the data and fill."""
     faults = []
-    if (stated := text(header, "DATASUM")) and not _agrees(header, data_sum):
+    stated = text(header, "DATASUM")
+    if stated not in ("", str(data_sum)) and not _agrees(header, data_sum):
         faults.append(("stale-datasum", f"DATASUM is {stated}, but the data sums to {data_sum}"))
     total = fold(header_sum(header.to_bytes()) + data_sum)
-    if text(header, "CHECKSUM") and total != MODULUS:
+    if total != MODULUS and text(header, "CHECKSUM"):
         faults.append(("stale-checksum", f"the HDU sums to {total}, where CHECKSUM promises -0"))
     return faults
 

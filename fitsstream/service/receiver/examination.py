@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 from fitsstream.core.errors import FitsError, FitsWarning
@@ -175,8 +176,7 @@ class Examination:
 
     def _context(self, runtime: Runtime) -> Context:
         rules = self._rules
-        spool = rules.max_size if rules.limits.spool is None else rules.limits.spool
-        limits = replace(rules.limits, spool=min(spool, rules.max_size))
+        limits = _within(rules.limits, rules.max_size)
         return Context(runtime, Settings(strict=rules.strict, limits=limits, on_warning=self.tally))
 
     async def _checked(self, source: _Fetched, context: Context) -> Events:
@@ -239,6 +239,11 @@ class Examination:
             pipeline = Pipeline(origin) | self._rules.stages
             await pour(await stack.enter_async_context(pipeline._start(context)), [writer])
         self.consumed = not writer.size
+
+
+@lru_cache(1)
+def _within(limits: Limits, size: int) -> Limits:
+    return replace(limits, spool=size if limits.spool is None else min(limits.spool, size))
 
 
 @asynccontextmanager

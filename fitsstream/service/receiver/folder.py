@@ -35,7 +35,7 @@ class Part:
         self.path = path
         with os_errors("create" if create else "open", "the folder"):
             self._fd = os.open(path, os.O_RDWR | (os.O_CREAT | os.O_EXCL) * create, 0o666)
-        self.size = os.fstat(self._fd).st_size
+        self.size = 0 if create else os.fstat(self._fd).st_size
         self._synced = None if create else self.size
 
     def append(self, data: Bytes) -> None:

@@ -74,10 +74,13 @@ class Intake:
         receipt = replace(self._receipt(arrival, "quarantined"), error=reason)
         return self._site.folder.quarantine(arrival.part.path, receipt)
 
-    def _receipt(self, arrival: Arrival, status: str) -> Receipt:
+    def _receipt(
+        self, arrival: Arrival, status: str, name: str | None = None, stored: str | None = None
+    ) -> Receipt:
         return Receipt(
             status=status,
-            name=self._name,
+            name=name or self._name,
+            stored_sha256=stored,
             peer=self._peer,
             bytes=arrival.count,
             hdus=self.found.hdus,
@@ -99,7 +102,7 @@ class Intake:
             return Offer(self._receipt(arrival, "consumed"), None, [arrived])
         name, *others = self._names(sha256)
         stored = sha256 if self.found.output is None else file_sha256(self.found.output.path)
-        receipt = replace(self._receipt(arrival, "stored"), name=name, stored_sha256=stored)
+        receipt = self._receipt(arrival, "stored", name, stored)
         if self.found.output is None:
             return Offer(receipt, arrived, (), *others)
         return Offer(receipt, str(self.found.output.path), [arrived], *others)
