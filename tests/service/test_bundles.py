@@ -219,6 +219,21 @@ def test_files_before_a_cut_stand_and_the_cut_one_is_quarantined(backend, tmp_pa
     assert [data for data, _ in site.quarantined()] == [B[:-100]] * 2
 
 
+def test_bundles_wait_in_spools_for_a_place_that_slow_senders_cannot_take(tmp_path, monkeypatch):
+    monkeypatch.setattr("fitsstream.service.receiver.site._BUNDLES", 2)
+    slow = bundle_of(("slow", A))
+    with receiving(tmp_path, HTTP) as site, begun(site, slow, -100) as first:
+        until(site.unfinished)
+        with begun(site, later := bundle_of(("later", B)), -100) as second:
+            assert statuses(post(site.url, bundle_of(("b", B), ("c", C)))) == [201, 201]
+            assert site.unfinished() <= len(A) - 100
+            assert post(site.url, iter([bytes((1 << 20) + 1)])).status_code == 413
+            for sock, body in ((second, later), (first, slow)):
+                sock.sendall(body[-100:])
+                assert b'"status": 201' in ending(sock)[0]
+    assert site.files() == {"b": B, "c": C, "later": B, "slow": A}
+
+
 def test_all_is_synced_before_any_naming_and_the_log_once_before_the_reply(tmp_path, monkeypatch):
     steps, real, disk = [], (os.fsync, os.link), threading.Event()
 

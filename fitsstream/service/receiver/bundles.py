@@ -1,8 +1,9 @@
 """A POST of many small files. Each goes the way of a PUT, but they share the waits for the disk.
 
 The body goes to the disk as it comes, a part for each file. Only then does the bundle take a place
-in the budget, so a slow sender holds no memory and one descriptor. Its files are examined one after
-another, synced, and named and logged as one group.
+in the budget, so a slow sender holds little, and one descriptor. Its files are examined one after
+another, synced, and named and logged as one group. Even the account of its files takes some memory,
+so only so many bundles are opened at once, and the others wait in spools.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import AsyncExitStack, closing, suppress
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -27,8 +28,10 @@ from fitsstream.service.receiver.folder import Offer, Part
 from fitsstream.service.receiver.intake import Intake
 from fitsstream.service.receiver.names import require_safe
 from fitsstream.service.receiver.site import Site, stopping, uncancelled
+from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import Bytes, ByteSource
 
+_PIECE = 1 << 18
 _SECONDS = 10.0  # of examining, after which the rest are not tried: no proxy waits for ever
 
 
@@ -40,21 +43,46 @@ def is_bundle(request: Request) -> bool:
 async def receive_bundle(request: Request, site: Site) -> Response:
     if site.stopping:
         raise stopping()
-    if (count_in(request, "content-length") or 0) > bundle.MOST_BYTES:
-        raise Refusal(413, f"the bundle is over {bundle.MOST_BYTES} bytes")
+    _require_small(count_in(request, "content-length") or 0)
     folder, peer = request.scope["path"][1:].removesuffix("/"), peer_of(request)
     taken = _Bundle(site, peer, folder, Unbundler(request.headers.get(bundle.LIST_HEADER)))
-    try:
-        async with body_of(request, peer, site) as body:
+    async with AsyncExitStack() as stack:
+        source = await stack.enter_async_context(body_of(request, peer, site))
+        body = _Waiting(source, stack.enter_context(Spool(shares=1024)))
+        await stack.enter_async_context(site.bundles.place(body.take_in))
+        try:
             await taken.take_in(body)
-        await taken.examine()
-    finally:
-        await uncancelled(taken.settle)
-        taken.announce()
+            await taken.examine()
+        finally:
+            await uncancelled(taken.settle)
+            taken.announce()
     if taken.fault is not None:
         raise taken.fault
     answers = [file.answer for file in taken.files]
     return json_reply(200, bundle.reply_of(answers))
+
+
+class _Waiting(ByteSource):
+    """A body that goes into a spool for as long as its bundle has no place."""
+
+    def __init__(self, source: ByteSource, spool: Spool) -> None:
+        self.name, self._source, self._spool = source.name, source, spool
+        self._given = 0
+
+    async def take_in(self) -> bool:
+        self._spool.append(chunk := await self._source.read())
+        _require_small(self._spool.size)
+        return bool(chunk)
+
+    async def read(self) -> Bytes:
+        chunk = self._spool.read(self._given, _PIECE)
+        self._given += len(chunk)
+        return chunk or await self._source.read()
+
+
+def _require_small(size: int) -> None:
+    if size > bundle.MOST_BYTES:
+        raise Refusal(413, f"the bundle is over {bundle.MOST_BYTES} bytes")
 
 
 class _File(Arrival):

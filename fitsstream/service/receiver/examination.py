@@ -14,6 +14,7 @@ from typing import Any
 
 from fitsstream.core.errors import FitsError, FitsWarning
 from fitsstream.core.events import Event, FileStart, HDUEnd, HeaderEvent, SpecialRecords
+from fitsstream.core.limits import Limits
 from fitsstream.data.sumcheck import SumCheck
 from fitsstream.pipeline.pipeline import Pipeline
 from fitsstream.pipeline.reader import Reader

@@ -24,6 +24,7 @@ from fitsstream.stream.stage import Stage
 T = TypeVar("T")
 
 _UNPACKERS, _INFLATERS = 8, 64
+_BUNDLES = 32
 
 LAST_CALL = 1.0
 """Seconds that a stopping receiver waits for a sender who is between files, or between requests."""
@@ -54,6 +55,7 @@ class Site:
         self.share = self.door.share
         self.budget = Budget.for_stages(rules.stages)
         self.unpackers, self.inflaters = Budget(_UNPACKERS), Budget(_INFLATERS)
+        self.bundles = Budget(_BUNDLES)
         self._refusals = Notices(most=10)
         self._flights: set[anyio.CancelScope] = set()
         self._waits: set[anyio.CancelScope] = set()
