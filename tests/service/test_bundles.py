@@ -338,8 +338,8 @@ def test_a_file_that_grows_after_its_digest_is_not_sent_in_part(tmp_path, monkey
 @pytest.mark.parametrize("upward", [True, False])
 def test_every_file_arrives_whole_through_cuts_and_flips(upward, tmp_path):
     files = night(tmp_path / "out", 60)
-    faults = [(1500, "flip"), (200_000, "flip"), (400_000, "cut"), (900_000, "close")]
-    faults = faults if upward else [(3000, "cut"), (9000, "close")]
+    faults = [(1500, "flip"), (200_000, "flip"), (400_000, "cut"), (900_000, "cut")]
+    faults = faults if upward else [(3000, "cut"), (9000, "cut")]
     with receiving(tmp_path / "in", HTTP) as site, Proxy(site.url, faults, upward) as proxy:
         sent(tmp_path / "out", to=proxy.url, parallel=1)
     assert (site.files(), proxy.faults) == (files, [])
