@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 from fitsstream.core.errors import CardError, FormatError
@@ -26,6 +27,7 @@ CARD = 80
 COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})
 COMMENTARY_WIDTH = 72
 
+_RECORD = re.compile(rb".{80}", re.DOTALL)
 _PLAIN_KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
 # An equals sign before column 9, after which astropy too reads a value.
 _EARLY_EQUALS = rb" *(?!(?:END|COMMENT|HISTORY) *=)([\w-]+) *=(?= )"
@@ -214,10 +216,14 @@ def renamed(card: Card, keyword: str) -> Card:
     return Card.from_bytes(keyword.ljust(8).encode() + raw[8:])
 
 
+# A card cannot change, so the headers of a stream share those that they have in common.
+record_card = lru_cache(2048)(Card.from_bytes)
+
+
 def read_card(raw: bytes, start: int) -> Card:
     """The card at `start` in a run of records, with the CONTINUE records that belong to it."""
     end = start + CARD
-    card = Card.from_bytes(raw[start:end])
+    card = record_card(raw[start:end])
     if not raw.startswith(b"CONTINUE", end) or card.is_commentary:
         return card
     piece = card.value
@@ -228,6 +234,17 @@ def read_card(raw: bytes, start: int) -> Card:
         else:
             break
     return Card.from_bytes(raw[start:end])
+
+
+def read_cards(raw: bytes, end: int) -> list[Card]:
+    """The cards in the records before `end`."""
+    if b"CONTINUE" not in raw:
+        return list(map(record_card, _RECORD.findall(raw, 0, end)))
+    cards, at = [], 0
+    while at < end:
+        cards.append(card := read_card(raw, at))
+        at += len(card._raw)
+    return cards
 
 
 def _continuation(raw: bytes, start: int) -> Field:

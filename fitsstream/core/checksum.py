@@ -1,16 +1,21 @@
 """The CHECKSUM and DATASUM cards (FITS 4.0 section 4.4.2.7 and appendix J).
 
 A ones' complement sum of 32-bit words is a sum modulo 2**32 - 1. As 2**32 is 1 in that modulus,
-a header's sum is the header, read as one big integer, reduced. Sums of data, which need numpy's
+a header's sum is the header, read as big integers, reduced. Sums of data, which need numpy's
 speed, are in `fitsstream.data.checksum`.
 """
 
 from __future__ import annotations
 
-from fitsstream.core.header import Header
+from functools import cache
+
+from fitsstream.core.card import Card
+from fitsstream.core.header import Header, put
 from fitsstream.core.lookup import integer
 
 MODULUS = 0xFFFFFFFF
+UNSEALED = Card("CHECKSUM", "0" * 16, "HDU checksum")
+_PART = 720  # bytes; a quarter of a record
 _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
 
 
@@ -20,30 +25,35 @@ def fold(total: int) -> int:
 
 
 def header_sum(raw: bytes) -> int:
-    return fold(int.from_bytes(raw))
+    """Taken in parts, as the time to reduce an integer grows with its length."""
+    return fold(sum([int.from_bytes(raw[at : at + _PART]) for at in range(0, len(raw), _PART)]))
+
+
+@cache
+def _quarters(byte: int) -> str:
+    """Four letters or digits, which exceed four zeros by this much."""
+    quotient, remainder = divmod(byte, 4)
+    codes = [ord("0") + quotient] * 4
+    codes[0] += remainder
+    for pair in (0, 2):
+        while codes[pair] in _PUNCTUATION or codes[pair + 1] in _PUNCTUATION:
+            codes[pair] += 1
+            codes[pair + 1] -= 1
+    return bytes(codes).decode()
 
 
 def encode(value: int) -> str:
     """The 16 letters and digits that add `value` to the sum of a card holding 16 zeros."""
-    quarters = []
-    for byte in value.to_bytes(4):
-        quotient, remainder = divmod(byte, 4)
-        codes = [ord("0") + quotient] * 4
-        codes[0] += remainder
-        for pair in (0, 2):
-            while codes[pair] in _PUNCTUATION or codes[pair + 1] in _PUNCTUATION:
-                codes[pair] += 1
-                codes[pair + 1] -= 1
-        quarters.append(codes)
-    text = "".join(chr(codes[word]) for word in range(4) for codes in quarters)
+    text = "".join(map("".join, zip(*map(_quarters, value.to_bytes(4)), strict=True)))
     return text[-1] + text[:-1]  # the string starts in column 12, one byte before a word does
 
 
 def seal(header: Header, data_sum: int) -> None:
     """Set CHECKSUM so that the HDU sums to -0, given the sum of its data and fill."""
-    header.set("CHECKSUM", "0" * 16, "HDU checksum")
+    put(header, UNSEALED)
     total = fold(header_sum(header.to_bytes()) + data_sum)
-    header.set("CHECKSUM", encode(total ^ MODULUS))
+    sealed = UNSEALED.to_bytes().replace(b"0" * 16, encode(total ^ MODULUS).encode())
+    put(header, Card.from_bytes(sealed))
 
 
 def reseal(header: Header, before: Header) -> None:

@@ -1,14 +1,15 @@
 """A header: cards in order, looked up by keyword.
 
-A header that was read stays one bytes object until someone lists or edits its cards. A look-up
-in it searches only the keyword columns and parses only the card it finds, and `to_bytes` gives
-back the very bytes, odd fill included.
+A header that was read stays one bytes object until someone lists its cards. A look-up in it goes
+by its outline and parses only the card it finds, a simple edit is made in the bytes, and until
+then `to_bytes` gives back the very bytes, odd fill included.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from operator import attrgetter
 from typing import Any
 
 from fitsstream.core.card import (
@@ -18,17 +19,19 @@ from fitsstream.core.card import (
     Card,
     normal_keyword,
     read_card,
+    read_cards,
     record_of,
 )
 from fitsstream.core.conversions import convert
+from fitsstream.core.outline import Outline, outline
 
 RECORD = 2880
 
 # Matches up to the END card. Some writers follow END with NULs instead of blanks.
 BEFORE_END = re.compile(rb"(?:(?!END[ \0]{5}).{80})*+", re.DOTALL)
 
-_FLUSH_LEFT = rb"(?s)(?:[^ ].{7}| {8})*+"  # keyword columns, of which none is indented
-_SEARCHED_BYTES = 10 * RECORD  # a longer header gets an index, or many look-ups would be quadratic
+_SPLICES = 12  # each copies the header, so for more edits than these its cards are listed
+_KEYWORD, _BYTES = attrgetter("_keyword"), attrgetter("_raw")
 
 
 def padding(size: int) -> int:
@@ -51,14 +54,14 @@ class Header:
     astropy's Header.
     """
 
-    __slots__ = ("_cards", "_end", "_index", "_last", "_names", "_raw")
+    __slots__ = ("_cards", "_end", "_index", "_last", "_outline", "_raw", "_splices")
 
     def __init__(
         self, cards: Iterable[Card | tuple[Any, ...]] | Mapping[str, Any] | Header = ()
     ) -> None:
         self._raw: bytes | None = None  # None once edited, until `to_bytes`
-        self._end = 0
-        self._names: bytes | None = None
+        self._end = self._splices = 0
+        self._outline: Outline | None = None
         self._cards: list[Card] | None = []
         self._index: dict[str, int] | None = None
         self._last: dict[str, int] | None = None  # as `_index`, but of each keyword's last card
@@ -86,8 +89,7 @@ class Header:
     def to_bytes(self) -> bytes:
         """The header as whole records, with END and fill."""
         if self._raw is None:
-            body = b"".join([card.to_bytes() for card in self._list()])
-            self._raw, self._end = (body + b"END").ljust(_size(len(body))), len(body)
+            return self._frame(b"".join(map(_BYTES, self._list())))
         return self._raw
 
     def to_astropy(self) -> Any:
@@ -96,6 +98,7 @@ class Header:
 
     def copy(self) -> Header:
         twin = framed_header(self.to_bytes(), self._end)
+        twin._outline = self._outline
         if self._cards is not None:
             twin._cards = self._cards.copy()
         return twin
@@ -115,7 +118,8 @@ class Header:
     def get(self, keyword: str, default: Any = None) -> Any:
         name = normal_keyword(keyword)
         if name in COMMENTARY:
-            return [card.value for card in self._list() if card.keyword == name] or default
+            cards = self._list() if name in self else ()
+            return [card.value for card in cards if card.keyword == name] or default
         card = self._find(name)
         return default if card is None else card.value
 
@@ -130,7 +134,9 @@ class Header:
 
     def keys(self) -> list[str]:
         """The keyword of each card, so a repeated keyword is repeated."""
-        return [card.keyword for card in self._list()]
+        if self._cards is None and "CONTINUE" not in outline_of(self).first:
+            return outline_of(self).keywords.copy()
+        return list(map(_KEYWORD, self._list()))
 
     def items(self) -> list[tuple[str, Any]]:
         return [(card.keyword, card.value) for card in self._list()]
@@ -141,6 +147,9 @@ class Header:
     def __len__(self) -> int:
         return len(self._list())
 
+    def __bool__(self) -> bool:
+        return bool(self._end if self._cards is None else self._cards)
+
     def set(
         self, keyword: str, value: object, comment: str | None = None, *, after: str | None = None
     ) -> None:
@@ -150,12 +159,15 @@ class Header:
         gets the value. COMMENT and HISTORY always add cards, as many as the text needs.
         """
         name = normal_keyword(keyword)
-        if name not in COMMENTARY and (copies := self._copies(name, value)):
-            cards = self._edit()
-            for at in copies:
-                kept = _ascii_only(cards[at].comment) if comment is None else comment
-                cards[at] = Card(keyword, value, kept)
-            return
+        if name not in COMMENTARY and (old := self._find(name)) is not None:
+            if (start := self._only_record(name)) is not None:
+                self._splice(start, start + CARD, _revalued(old, keyword, value, comment))
+                return
+            if copies := self._copies(name, value):
+                cards = self._edit()
+                for at in copies:
+                    cards[at] = _revalued(cards[at], keyword, value, comment)
+                return
         values = _commentary_lines(value) if name in COMMENTARY else [value]
         new = [Card(keyword, each, comment or "") for each in values]
         behind = None if after is None else self._positions()[normal_keyword(after)]
@@ -173,6 +185,9 @@ class Header:
 
     def append(self, card: Card) -> None:
         """Add a card at the end, even if its keyword is there already."""
+        if self._may_splice() and len(card.to_bytes()) == CARD and card.keyword != "CONTINUE":
+            self._splice(self._end, self._end, card)
+            return
         cards = self._edit()
         if self._index is not None:
             self._index.setdefault(card.keyword, len(cards))
@@ -202,6 +217,9 @@ class Header:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Header) and self.to_bytes() == other.to_bytes()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return framed_header, (self.to_bytes(), self._end)
+
     def __str__(self) -> str:
         return "\n".join([*map(str, self._list()), "END"])
 
@@ -213,32 +231,54 @@ class Header:
 
     def _list(self) -> list[Card]:
         if self._cards is None:
-            raw, self._cards, at = self.to_bytes(), [], 0
-            while at < self._end:
-                self._cards.append(card := read_card(raw, at))
-                at += len(card.to_bytes())
+            self._cards = read_cards(self.to_bytes(), self._end)
         return self._cards
 
     def _edit(self) -> list[Card]:
         cards = self._list()
-        self._raw = self._names = None
+        self._raw = self._outline = None
         return cards
+
+    def _may_splice(self) -> bool:
+        return self._cards is None and self._splices < _SPLICES
+
+    def _only_record(self, name: str) -> int | None:
+        """The offset of the one record that has this keyword, if it can be replaced in place."""
+        if name == "CONTINUE" or not self._may_splice():
+            return None
+        known = outline_of(self)
+        at = known.first[name]
+        later = known.keywords[at + 1 :]
+        is_repeated = len(known.first) < len(known.keywords) and name in later
+        return None if is_repeated or later[:1] == ["CONTINUE"] else at * CARD
+
+    def _splice(self, start: int, stop: int, card: Card) -> None:
+        raw, new = self.to_bytes(), card.to_bytes()
+        self._frame(b"".join((raw[:start], new, raw[stop : self._end])))
+        self._splices += 1
+        if len(new) != stop - start or new[8:10] != b"= " or not raw.startswith(new[:10], start):
+            self._outline = None
+
+    def _frame(self, body: bytes) -> bytes:
+        self._raw, self._end = (body + b"END").ljust(_size(len(body))), len(body)
+        return self._raw
 
     def _positions(self) -> dict[str, int]:
         if self._index is None:
             cards = self._list()
-            self._index = {cards[at].keyword: at for at in reversed(range(len(cards)))}
+            self._index = dict(
+                zip(map(_KEYWORD, cards[::-1]), range(len(cards))[::-1], strict=True)
+            )
         return self._index
 
     def _copies(self, name: str, value: object) -> list[int]:
         """The positions of the cards that a new value replaces."""
-        if (first := self._positions().get(name)) is None:
-            return []
+        first = self._positions()[name]
         if name == "CHECKSUM":  # it balances the sum of all other cards, its copies among them
             return [first]
         cards = self._list()
         if self._last is None:
-            self._last = {card.keyword: at for at, card in enumerate(cards)}
+            self._last = dict(zip(map(_KEYWORD, cards), range(len(cards)), strict=True))
         found = [at for at in range(first, self._last[name] + 1) if cards[at].keyword == name]
         if len(found) > 1 and (record := record_of(Card(name, value))):
             fields = {at: old[0] for at in found if (old := record_of(cards[at]))}
@@ -247,21 +287,9 @@ class Header:
         return found
 
     def _find(self, name: str) -> Card | None:
-        if self._cards is None and self._end <= _SEARCHED_BYTES and name != "CONTINUE":
-            raw = self.to_bytes()
-            if self._names is None:
-                # Ten 8-byte words make a card, and the first is its keyword.
-                words = memoryview(raw).cast("Q")[: self._end // 8 : 10]
-                names = words.tobytes().upper().replace(b"\0", b" ")
-                indented = b" " in names[::8] and not re.fullmatch(_FLUSH_LEFT, names)
-                self._names = b"" if indented or b"=" in names else names
-            if self._names and len(name) <= 8 and name.isascii():
-                word = name.encode().ljust(8)
-                at = self._names.find(word)
-                while at > 0 and at % 8:
-                    at = self._names.find(word, at + 1)
-                if self._names.find(b"HIERARCH", 0, at + 8 if at >= 0 else None) < 0:
-                    return read_card(raw, at * 10) if at >= 0 else None
+        if self._cards is None and name != "CONTINUE":
+            at = (self._outline or outline_of(self)).first.get(name)
+            return None if at is None else read_card(self.to_bytes(), at * CARD)
         position = self._positions().get(name)
         return None if position is None else self._list()[position]
 
@@ -269,17 +297,33 @@ class Header:
 def framed_header(raw: bytes, end: int) -> Header:
     """A header over whole records whose END card is known to start at `end`."""
     header = Header.__new__(Header)
-    header._raw, header._end = raw, end
-    header._names = header._cards = header._index = header._last = None
+    header._raw, header._end, header._splices = raw, end, 0
+    header._outline = header._cards = header._index = header._last = None
     return header
+
+
+def outline_of(header: Header) -> Outline:
+    if header._outline is None:
+        header._outline = outline(header.to_bytes(), header._end)
+    return header._outline
+
+
+def put(header: Header, card: Card) -> None:
+    """Put a ready card in place of the first with its keyword, or else at the end."""
+    if header._find(card.keyword) is None:
+        header.append(card)
+    elif (start := header._only_record(card.keyword)) is not None:
+        header._splice(start, start + CARD, card)
+    else:
+        header._edit()[header._positions()[card.keyword]] = card
 
 
 def _size(card_bytes: int) -> int:
     return card_bytes + CARD + padding(card_bytes + CARD)
 
 
-def _ascii_only(comment: str) -> str:
-    return re.sub("[^ -~]", "?", comment)
+def _revalued(old: Card, keyword: str, value: object, comment: str | None) -> Card:
+    return Card(keyword, value, re.sub("[^ -~]", "?", old.comment) if comment is None else comment)
 
 
 def _commentary_lines(value: object) -> list[str]:

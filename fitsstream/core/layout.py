@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import lru_cache
 
+from fitsstream.core.card import CARD
 from fitsstream.core.errors import FormatError
 from fitsstream.core.header import Header, padding
 from fitsstream.core.lookup import integer, text
@@ -71,6 +73,16 @@ class Layout:
     @classmethod
     def of(cls, header: Header) -> Layout:
         """Raises FormatError where the header does not say how much data follows."""
+        raw = header.to_bytes()
+        naxis = raw[2 * CARD + 28 : 2 * CARD + 30]
+        if naxis[:1] == b" " and naxis[1:].isdigit():
+            cards = 3 + int(naxis) + 2 * raw.startswith(b"XTENSION")
+            if (layout := _settled_by(raw[: cards * CARD])) is not None:
+                return layout
+        return cls._read(header)
+
+    @classmethod
+    def _read(cls, header: Header) -> Layout:
         primary = not header.to_bytes().startswith(b"XTENSION")
         xtension = None if primary else text(header, "XTENSION").upper()
         bitpix = integer(header, "BITPIX")
@@ -105,6 +117,19 @@ class Layout:
         return cls(kind, xtension, bitpix, axes, pcount, gcount, size - heap, heap, gap)
 
 
+@lru_cache(64)  # the HDUs of a stream mostly open with the same cards
+def _settled_by(opening: bytes) -> Layout | None:
+    """The layout that these cards give, unless a later one could change it."""
+    header = Header.from_bytes(opening)
+    try:
+        layout = Layout._read(header)
+    except FormatError:
+        return None
+    if layout.xtension is None:
+        return None if layout.axes[:1] == (0,) else layout  # GROUPS may follow
+    return layout if "PCOUNT" in header and "GCOUNT" in header and not layout.heap_size else None
+
+
 def _count(header: Header, keyword: str, default: int | None = None) -> int:
     value = integer(header, keyword)
     if value is None and default is not None and keyword not in header:
@@ -123,10 +148,15 @@ def _unusable(header: Header, keyword: str, expected: str) -> FormatError:
 
 def mandatory_keywords(layout: Layout) -> list[str]:
     """The keywords that must open the header, in their order (tables 7, 10, 14 and 17)."""
-    keywords = ["SIMPLE" if layout.xtension is None else "XTENSION", "BITPIX", "NAXIS"]
-    keywords += [f"NAXIS{n}" for n in range(1, len(layout.axes) + 1)]
-    if layout.xtension is not None:
+    return _opening(layout.xtension is None, len(layout.axes), layout.kind).copy()
+
+
+@lru_cache(16)
+def _opening(is_primary: bool, naxis: int, kind: Kind) -> list[str]:
+    keywords = ["SIMPLE" if is_primary else "XTENSION", "BITPIX", "NAXIS"]
+    keywords += [f"NAXIS{n}" for n in range(1, naxis + 1)]
+    if not is_primary:
         keywords += ["PCOUNT", "GCOUNT"]
-    if layout.kind in (Kind.TABLE, Kind.BINTABLE):
+    if kind in (Kind.TABLE, Kind.BINTABLE):
         keywords.append("TFIELDS")
     return keywords

@@ -8,8 +8,8 @@ or a special record that spans two chunks is gathered.
 from __future__ import annotations
 
 import re
-from collections.abc import Generator
-from functools import lru_cache
+from collections.abc import Callable, Generator, Sequence
+from functools import cache
 from typing import TypeAlias, TypeVar
 
 from fitsstream.core.card import CARD
@@ -40,7 +40,6 @@ _Step: TypeAlias = Generator[None, None, T]
 
 _SIMPLE = b"SIMPLE  ="
 _XTENSION = b"XTENSION"
-_REMEMBERED = 2 * RECORD
 
 
 class Parser:
@@ -156,10 +155,10 @@ class Parser:
     def _hdu(self) -> _Step[bool]:
         """Read one HDU, and say whether it ended at a record boundary."""
         offset = self._offset
-        raw, end = yield from self._header()
+        raw, end = self._header_at_hand() or (yield from self._header())
         header = framed_header(raw, end)
         try:
-            layout = _layout(header, raw)
+            layout = Layout.of(header)
         except FormatError as error:
             raise error.locate(offset=offset) from None
         warnings = self._quirks(header, layout, end, offset) if self._check_cards else ()
@@ -170,17 +169,35 @@ class Parser:
         )
         self._data_start = self._offset
         self._data_end = self._offset + layout.size
+        if self._took_at_once(layout):
+            return True
         if self._offset < self._data_end:
             yield from self._data(layout)
         return (yield from self._fill(layout))
 
+    def _header_at_hand(self) -> tuple[bytes, int] | None:
+        end = find_end(self._chunk, self._at) - self._at
+        size = end + CARD + padding(end + CARD)
+        if self._at + size <= len(self._chunk) and size <= self._limits.header:
+            return self._consume(size).tobytes(), end
+        return None
+
+    def _took_at_once(self, layout: Layout) -> bool:
+        """Take the rest of an HDU in one step, if it is all at hand, with no heap and no fault."""
+        size, fill = layout.data_size, layout.fill
+        rest = self._chunk[self._at : self._at + size + len(fill)]
+        if layout.heap_size or len(rest) < size or rest[size:].tobytes() != fill:
+            return False
+        self._at += len(rest)
+        self._offset += len(rest)
+        if size:
+            self._events.append(DataEvent(rest[:size]))
+        self._events.append(HDUEnd(fill))
+        return True
+
     def _header(self) -> _Step[tuple[bytes, int]]:
         """The header's records, and where its END card starts."""
         start, limit = self._offset, self._limits.header
-        end = find_end(self._chunk, self._at) - self._at
-        size = end + CARD + padding(end + CARD)
-        if self._at + size <= len(self._chunk) and size <= limit:
-            return bytes(self._consume(size)), end
         records: list[bytes] = []
         while self._offset + RECORD - start <= limit:
             records.append(record := (yield from self._take(RECORD)))
@@ -198,13 +215,15 @@ class Parser:
     def _quirks(
         self, header: Header, layout: Layout, end: int, offset: int
     ) -> tuple[FitsWarning, ...]:
-        raw = header.to_bytes()
-        found = (_remembered_quirks if len(raw) <= _REMEMBERED else _quirks)(raw, layout, end)
+        found = _quirk_finder()(header, layout, end)
         if self._index == 0:
-            self._primary = raw, end
+            self._primary = header.to_bytes(), end
         elif self._index == 1 and framed_header(*self._primary).get("EXTEND") is not True:
-            found += (("missing-extend", "an extension follows a primary without EXTEND = T"),)
-        return tuple([self._warning(code, message, offset) for code, message in found])
+            found = [
+                *found,
+                ("missing-extend", "an extension follows a primary without EXTEND = T"),
+            ]
+        return tuple([self._warning(*quirk, offset) for quirk in found]) if found else ()
 
     def _data(self, layout: Layout) -> _Step[None]:
         gap_start = self._data_start + layout.data_size
@@ -284,36 +303,11 @@ class Parser:
         return view
 
 
-def _layout(header: Header, raw: bytes) -> Layout:
-    """The HDUs of a stream mostly open with the same cards, so their layouts are remembered."""
-    naxis = raw[2 * CARD + 28 : 2 * CARD + 30]
-    if naxis[:1] == b" " and naxis[1:].isdigit():
-        cards = 3 + int(naxis) + 2 * raw.startswith(_XTENSION)
-        if (layout := _settled_layout(raw[: cards * CARD])) is not None:
-            return layout
-    return Layout.of(header)
-
-
-@lru_cache(64)
-def _settled_layout(opening: bytes) -> Layout | None:
-    """The layout that these cards give, unless a later one could change it."""
-    header = Header.from_bytes(opening)
-    try:
-        layout = Layout.of(header)
-    except FormatError:
-        return None
-    if layout.xtension is None:
-        return None if layout.axes[:1] == (0,) else layout  # GROUPS may follow
-    return layout if "PCOUNT" in header and "GCOUNT" in header and not layout.heap_size else None
-
-
-def _quirks(raw: bytes, layout: Layout, end: int) -> tuple[tuple[str, str], ...]:
+@cache
+def _quirk_finder() -> Callable[[Header, Layout, int], Sequence[tuple[str, str]]]:
     from fitsstream.core.quirks import find_quirks
 
-    return tuple(find_quirks(framed_header(raw, end), layout, end))
-
-
-_remembered_quirks = lru_cache(8)(_quirks)  # the stamps of an alert stream share one header
+    return find_quirks
 
 
 def _special_kind(record: bytes) -> tuple[str, str]:

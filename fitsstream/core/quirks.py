@@ -10,12 +10,14 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import filterfalse
+from itertools import pairwise
 
-from fitsstream.core.card import CARD, COMMENTARY, Card, record_of, value_quirk
-from fitsstream.core.header import Header
+from fitsstream.core.card import CARD, COMMENTARY, Card, record_card, record_of, value_quirk
+from fitsstream.core.header import Header, outline_of
 from fitsstream.core.layout import Kind, Layout, mandatory_keywords
 from fitsstream.core.lookup import integer, text
+from fitsstream.core.outline import Outline
+from fitsstream.core.scan import doubtful_records
 from fitsstream.core.tform import ascii_form, binary_form, dimensions
 
 MESSAGES = {
@@ -53,23 +55,29 @@ MESSAGES = {
 # A code, what it applies to, and where: a keyword, or the number of a record, from 1.
 _Quirks = Iterator[tuple[str, str, str | int]]
 
-_RECORDS = re.compile(rb".{80}", re.DOTALL)
-# Most records are plainly right, and this spares them being parsed.
-_PLAINLY_RIGHT = re.compile(
-    rb"(?=[A-Z0-9_-]*+ *+(?<=^.{8}))[ -~]{8}= "
-    rb" *+(?:'(?:[ -&(-~]++|'')*+'|[+-]?(?:\d++\.\d*+|\.\d++|\d{1,18}+)(?:[ED][+-]?\d++)?|[TF])?"
-    rb" *+(?:/[ -~]*+)?"
-    rb"|(?:COMMENT |HISTORY | {8})[ -~]*+"
+_TABLES = Kind.TABLE, Kind.BINTABLE
+# Mandatory cards whose values are surely in their columns.
+_FIXED_OPENING = re.compile(
+    rb"(?s)(?:XTENSION= '.{69}|SIMPLE  = {20}T.{50})"
+    rb"(?:[A-Z][A-Z0-9 ]{7}= ++-?\d++(?<== [ \d-]{20}).{50})*+"
 )
 
 
 def each_quirk(header: Header, layout: Layout, end: int) -> _Quirks:
     """Every quirk of a header whose END card starts at `end`."""
-    raw = header.to_bytes()
-    yield from _mandatory(header, layout)
-    yield from _cards(_RECORDS.findall(raw, 0, end))
-    yield from _columns(header, layout)
-    if raw[end + 3 :].strip(b" "):
+    raw, known = header.to_bytes(), outline_of(header)
+    keywords = mandatory_keywords(layout)
+    in_order = known.keywords[: len(keywords)] == keywords
+    if not (in_order and _FIXED_OPENING.fullmatch(raw, 0, len(keywords) * CARD)):
+        yield from _mandatory(header, keywords)
+    yield from _structure(header, layout)
+    for at in doubtful_records(raw, known):
+        yield from _card(raw[at * CARD : (at + 1) * CARD], at + 1)
+    if any(map(raw.__contains__, known.derived(_signs_of_clashes))):
+        yield from _clashes([raw[at : at + CARD] for at in range(0, end, CARD)])
+    if layout.kind in _TABLES:
+        yield from _columns(header, layout)
+    if not raw.endswith(b" " * (len(raw) - end - 3)):
         yield "header-fill", "END", end // CARD + 1
 
 
@@ -93,9 +101,9 @@ def _some(subjects: list[str]) -> str:
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 
-def _mandatory(header: Header, layout: Layout) -> _Quirks:
+def _mandatory(header: Header, keywords: list[str]) -> _Quirks:
     raw, at = header.to_bytes(), 0
-    for keyword in mandatory_keywords(layout):
+    for keyword in keywords:
         record = raw[at : at + CARD]
         if not record.startswith(keyword.encode().ljust(8)):
             if keyword not in header:
@@ -106,6 +114,9 @@ def _mandatory(header: Header, layout: Layout) -> _Quirks:
         at += CARD
         if not is_fixed_format(record, keyword == "XTENSION"):
             yield "free-format", keyword, keyword
+
+
+def _structure(header: Header, layout: Layout) -> _Quirks:
     if layout.xtension is None and header.get("SIMPLE") is not True:
         yield "simple-false", "SIMPLE is not T", "SIMPLE"
     if layout.kind is Kind.IMAGE and layout.bitpix < 0 and "BLANK" in header:
@@ -121,20 +132,38 @@ def _mandatory(header: Header, layout: Layout) -> _Quirks:
         yield "bad-theap", f"THEAP is {header['THEAP']}", "THEAP"
 
 
-def _cards(records: list[bytes]) -> _Quirks:
+def _card(record: bytes, number: int) -> _Quirks:
+    card = record_card(record)
+    name = card.keyword or "a blank keyword"
+    if re.search(rb"[^ -~]", record):
+        yield "illegal-byte", name, number
+    if not _has_long_name(record) and not re.fullmatch(rb"[A-Z0-9_-]* *", record[:8]):
+        yield "illegal-keyword", repr(record[:8].decode("latin-1").rstrip()), number
+    if quirk := value_quirk(card):
+        yield quirk, name, number
+
+
+def _has_long_name(record: bytes) -> bool:
+    return record.startswith(b"HIERARCH") and not record_card(record).is_commentary
+
+
+def _signs_of_clashes(known: Outline) -> list[bytes]:
+    """A header with these keywords has no `_clashes`, unless it holds one of these texts."""
+    columns = known.columns
+    long = [k for k, each in zip(known.keywords, columns, strict=True) if each == "HIERARCH"]
+    if len(set(long)) < len(long) or ("HIERARCH", "CONTINUE") in pairwise(columns):
+        return [b"HIERARCH"]
+    repeated = [each for each, count in Counter(columns).items() if count > 1]
+    return [f"{each}=".encode("latin-1") for each in repeated if each.rstrip() not in COMMENTARY]
+
+
+def _clashes(records: list[bytes]) -> _Quirks:
+    """The quirks that take two records."""
     names = [record[:8] for record in records]
-    long_names, number = [], 0
-    for record in filterfalse(_PLAINLY_RIGHT.fullmatch, records):
-        card, number = Card.from_bytes(record), records.index(record, number) + 1
-        name = card.keyword or "a blank keyword"
-        if re.search(rb"[^ -~]", record):
-            yield "illegal-byte", name, number
-        if record.startswith(b"HIERARCH") and not card.is_commentary:
-            long_names.append(name)
-        elif not re.fullmatch(rb"[A-Z0-9_-]* *", record[:8]):
-            yield "illegal-keyword", repr(record[:8].decode("latin-1").rstrip()), number
-        if quirk := value_quirk(card):
-            yield quirk, name, number
+    long_names = [
+        record_card(record).keyword or "a blank keyword"
+        for record in filter(_has_long_name, records)
+    ]
     if b"CONTINUE" in names and long_names:
         for number, (record, following) in enumerate(zip(records, names[1:], strict=False), 1):
             if following == b"CONTINUE" and record.startswith(b"HIERARCH"):
@@ -157,8 +186,6 @@ def _without_records(repeated: list[str], records: list[bytes]) -> list[str]:
 
 
 def _columns(header: Header, layout: Layout) -> _Quirks:
-    if layout.kind not in (Kind.TABLE, Kind.BINTABLE):
-        return
     numbers = range(1, min(integer(header, "TFIELDS") or 0, 999) + 1)
     seen = set()
     for n in numbers:

@@ -59,11 +59,11 @@ class Serializer:
             raise self._fault(f"expected {expected}, found {kind.__name__}")
         self._last = kind
         out: bytes | memoryview = b""
-        if isinstance(event, DataEvent | HeapEvent):
+        if type(event) is DataEvent or type(event) is HeapEvent:
             out = self._payload(event)
-        elif isinstance(event, HeaderEvent):
+        elif type(event) is HeaderEvent:
             out = self._header(event)
-        elif isinstance(event, HDUEnd):
+        elif type(event) is HDUEnd:
             out = self._end(event)
         elif isinstance(event, SpecialRecords):
             out = self._owed + bytes(event.data)
@@ -83,9 +83,9 @@ class Serializer:
         return StageError(f"the output is not FITS: {message}", hdu=hdu, offset=self._written)
 
     def _layout_of(self, header: Header, event: HeaderEvent | None = None) -> Layout:
-        first = "XTENSION" if self._index else "SIMPLE"
-        if not header.to_bytes().startswith(first.encode()):
-            raise self._fault(f"the header must start with {first}")
+        first = b"XTENSION" if self._index else b"SIMPLE"
+        if not header.to_bytes().startswith(first):
+            raise self._fault(f"the header must start with {first.decode()}")
         try:
             return event.layout if event else Layout.of(header)
         except FormatError as error:

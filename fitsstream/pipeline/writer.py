@@ -1,7 +1,7 @@
 """Events into a sink of bytes, with the one mechanism for provisional headers.
 
-A sink that can seek gets a placeholder, which is patched when the HDU ends. For any other sink
-the HDU's data waits in a spool until its final header has been written.
+The HDU's data waits in a spool until its final header has been written. But once it proves to be
+large, a sink that can seek gets a placeholder instead, which is patched when the HDU ends.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from fitsstream.core.limits import Limits
 from fitsstream.core.serializer import Serializer
 from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import ByteSink
+
+_SMALL = 1 << 16  # bytes; so few are quicker copied than written by themselves, or patched
 
 
 class EventSink(Protocol):
@@ -54,6 +56,7 @@ class Writer:
     def __init__(self, sink: ByteSink, limits: Limits) -> None:
         self.size = 0
         self._sink = self.outlet = sink
+        self._gathered = bytearray()  # for a sink that nobody reads before it is committed
         self._limits = limits
         self._patches: list[tuple[int, bytes]] = []
         self._serializer = Serializer(lambda offset, raw: self._patches.append((offset, raw)))
@@ -66,7 +69,7 @@ class Writer:
         data = self._serializer.feed(event)
         if type(event) is HeaderEvent:
             if event.provisional:
-                await self._begin_provisional(event, bytes(data))
+                await self._begin_provisional(event, data)
                 return
             self._expect(event, len(data) + event.layout.size)
         elif type(event) is FileEnd or type(event) is SpecialRecords:
@@ -74,8 +77,10 @@ class Writer:
         if self._patches:
             await self._settle(*self._patches.pop())
         if self._spool is not None:
-            self._spool.append(data)
-            return
+            if not self._sink.seekable or self._spool.size + len(data) <= _SMALL:
+                self._spool.append(data)
+                return
+            await self._write_placeholder(self._spool)
         if data:
             await self._write(data)
 
@@ -86,6 +91,12 @@ class Writer:
 
     async def _write(self, data: bytes | memoryview) -> None:
         self.size += len(data)
+        if self._sink.atomic and len(data) < _SMALL:
+            self._gathered += data
+            if len(self._gathered) >= 4 * _SMALL:
+                await self._write_gathered()
+            return
+        await self._write_gathered()
         try:
             await self._sink.write(data)
         except BaseException:
@@ -94,26 +105,34 @@ class Writer:
                 self._whole = None
             raise
 
-    async def _begin_provisional(self, head: HeaderEvent, data: bytes) -> None:
-        self._provisional, header_size = head, len(head.header.to_bytes())
-        fill, header = data[:-header_size], data[-header_size:]
-        if self._sink.seekable:
-            # With no END card, the placeholder cannot pass for a header with true counts.
-            self._whole = None
-            await self._write(fill + header[: find_end(header)].ljust(header_size))
-        else:
-            self._spool = Spool(self._limits.spool)
-            if fill:
-                await self._write(fill)
+    async def _write_gathered(self) -> None:
+        if self._gathered:
+            gathered, self._gathered = self._gathered, bytearray()
+            await self._sink.write(memoryview(gathered).toreadonly())
+
+    async def _begin_provisional(self, head: HeaderEvent, data: bytes | memoryview) -> None:
+        self._provisional, self._placeholder = head, head.header.to_bytes()
+        self._spool = Spool(None if self._sink.seekable else self._limits.spool)
+        if fill := data[: -len(self._placeholder)]:
+            await self._write(fill)
+
+    async def _write_placeholder(self, spool: Spool) -> None:
+        # With no END card, it cannot pass for a header with true counts.
+        self._whole, header = None, self._placeholder
+        await self._empty(spool, header[: find_end(header)].ljust(len(header)))
 
     async def _settle(self, offset: int, header: bytes) -> None:
         if self._spool is None:
             self._expect(self._provisional, 0)
+            await self._write_gathered()
             await self._sink.patch(offset, header)
-            return
-        with self._spool as spool:
+        else:
+            self._expect(self._provisional, len(header) + self._spool.size)
+            await self._empty(self._spool, header)
+
+    async def _empty(self, spool: Spool, header: bytes) -> None:
+        with spool:
             self._spool = None
-            self._expect(self._provisional, len(header) + spool.size)
             await self._write(header)
             for chunk in spool.chunks():
                 await self._write(chunk)
@@ -123,6 +142,7 @@ class Writer:
 
     async def finish(self) -> None:
         self._serializer.close()
+        await self._write_gathered()
         await self._sink.flush()
 
     async def commit(self) -> None:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from fitsstream.core.checksum import seal
-from fitsstream.core.events import DataEvent, HDUEnd, HeaderEvent, HeapEvent
-from fitsstream.core.header import Header
+from fitsstream.core.checksum import UNSEALED, seal
+from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
+from fitsstream.core.header import Header, put
 from fitsstream.core.layout import Layout
 from fitsstream.data.checksum import DataSum
 from fitsstream.hdu.walk import report_missing
 from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Stage, builtin, stage
+
+_HELD = 1 << 16  # bytes
 
 
 def checksum(*, hdu: HDUNames = "*") -> Stage:
@@ -31,28 +33,44 @@ def checksum(*, hdu: HDUNames = "*") -> Stage:
 
 def _summed(header: Header, data_sum: int) -> Header:
     header = header.copy()
-    header.set("CHECKSUM", "")  # by custom it comes first
+    put(header, UNSEALED)  # by custom it comes first
     header.set("DATASUM", str(data_sum), "data unit checksum")
     seal(header, data_sum)
     return header
+
+
+def _is_small(head: HeaderEvent) -> bool:
+    return not head.provisional and head.layout.size <= _HELD
 
 
 @builtin
 @stage
 async def _checksum(events: EventStream, terms: tuple[Term, ...]) -> Events:
     selection = Selection(terms)
-    header: Header | None = None  # of the HDU that is being summed
+    head: HeaderEvent | None = None  # of the HDU that is being summed
+    held: list[Event] | None = None  # its data, if it is so small that its header can wait
     total = DataSum()
     async for event in events:
         if isinstance(event, HeaderEvent) and selection(event):
-            waits = event.provisional or event.layout.size > 0
-            header, total = event.header if waits else None, DataSum()
-            event = replace(event, header=_summed(event.header, 0), provisional=waits)
-        elif header is not None and isinstance(event, DataEvent | HeapEvent):
+            head, total = event, DataSum()
+            if not event.provisional and not event.layout.size:
+                head, event = None, replace(event, header=_summed(event.header, 0))
+            elif _is_small(event):
+                held = []
+                continue
+            else:
+                event = replace(event, header=_summed(event.header, 0), provisional=True)
+        elif head is not None and isinstance(event, (DataEvent, HeapEvent)):
             total.update(event.data)
-        elif header is not None and isinstance(event, HDUEnd):
-            final, header = event.header or header, None
-            total.update(Layout.of(final).fill)
-            event = HDUEnd(header=_summed(final, total.value))
+            if held is not None:
+                held.append(event)
+                continue
+        elif head is not None and isinstance(event, HDUEnd):
+            total.update((Layout.of(event.header) if event.header else head.layout).fill)
+            final = _summed(event.header or head.header, total.value)
+            for each in [] if held is None else [replace(head, header=final), *held]:
+                yield each
+            event = HDUEnd(header=final if held is None else None)
+            head = held = None
         yield event
     report_missing(selection, events)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
@@ -10,17 +10,24 @@ from fitsstream.verify import columns, keywords, mandatory, syntax, tiles, times
 from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.subject import Subject
 
-_RULES: tuple[Callable[[Subject], Faults], ...] = (
+_Rule = Callable[[Subject], Iterable[Fault]]
+
+
+def _by_keywords(rule: Callable[[Subject], Faults]) -> _Rule:
+    return lambda hdu: hdu.recalled(rule)
+
+
+_RULES: tuple[_Rule, ...] = (
     syntax.quirks,
     syntax.continuations,
     mandatory.fixed_format,
-    mandatory.repeats,
+    _by_keywords(mandatory.repeats),
     mandatory.extension_type,
     mandatory.field_count,
     mandatory.random_groups,
     keywords.types,
-    keywords.places,
-    keywords.indexes,
+    _by_keywords(keywords.places),
+    _by_keywords(keywords.indexes),
     keywords.units,
     keywords.deprecated,
     keywords.scales,

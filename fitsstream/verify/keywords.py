@@ -32,9 +32,10 @@ def stated(card: Card) -> str:
 
 
 def types(hdu: Subject) -> Faults:
+    is_unknown = hdu.layout.kind is Kind.OTHER
     for number, card, row, _ in hdu.reserved:
         expected = row.type_in(hdu.layout)
-        if hdu.layout.kind is Kind.OTHER and expected is not row.type:
+        if is_unknown and expected is not row.type:
             continue
         if card.is_commentary or not expected.admits(card.value):
             message = f"{stated(card)}, expected {expected}"

@@ -14,6 +14,7 @@ from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.keywords import stated
 from fitsstream.verify.subject import Subject, is_hierarch
 
+_MAY_BE_A_DATE = re.compile(r"DATE.*|(?:DOBS|DAVG)\d+").fullmatch
 _ALWAYS_A_DATE = r"DATE(?:-OBS|-BEG|-AVG|-END|REF)?"
 _REALIZATION = r"(?: ?\(.+\))?"
 _WITHOUT_LEAPS = rf"(?:TAI|TT|TDT|ET|IAT|UT1|GPS|TCG|TCB|TDB|LOCAL){_REALIZATION}"
@@ -31,11 +32,9 @@ _LISTED = (
 
 def dates(hdu: Subject) -> Faults:
     """Section 4.4.2.2 binds every DATExxxx "whose value contains date" information."""
-    for number, card in hdu.cards.items():
-        keyword = card.keyword
-        if not re.fullmatch(r"DATE.*|(?:DOBS|DAVG)\d+", keyword) or not _is_sound(card):
-            continue
-        if not isinstance(value := card.value, str):
+    for number, card in hdu.where(_MAY_BE_A_DATE):
+        keyword, value = card.keyword, card.value
+        if not (_is_sound(card) and isinstance(value, str)):
             continue
         section = "4.4.2.1" if keyword == "DATE" else "4.4.2.2"
         scale = "UTC" if keyword == "DATE" else text(hdu.header, "TIMESYS").upper()
@@ -65,7 +64,7 @@ def _is_sound(card: Card) -> bool:
 
 
 def _time_cards(hdu: Subject) -> Iterator[tuple[int, Card, Reserved]]:
-    for number, card in hdu.cards.items():
+    for number, card in hdu.where(reserved_for_time):
         if (row := reserved_for_time(card.keyword)) and _is_sound(card):
             yield number, card, row
 

@@ -54,7 +54,7 @@ class Verifier:
     def feed(self, event: Event) -> list[Finding]:
         """The findings that this event completes."""
         faults: list[Fault] = []
-        if isinstance(event, DataEvent | HeapEvent):
+        if isinstance(event, (DataEvent, HeapEvent)):
             if self._table is not None:
                 self._table.feed(event)
         elif isinstance(event, FileStart):
@@ -71,7 +71,7 @@ class Verifier:
             keyword = stale.code.removeprefix("stale-").upper()
             card = _card_number(event.header or self._head.header, keyword)
             faults.append(Fault(stale.code, stale.message, keyword, card))
-        return self._placed(faults)
+        return self._placed(faults) if faults else []
 
     def interrupted(self, error: FormatError) -> list[Finding]:
         """The findings about the rows so far, and the error that ended the stream as the last."""
