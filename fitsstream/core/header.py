@@ -265,10 +265,8 @@ class Header:
 
     def _positions(self) -> dict[str, int]:
         if self._index is None:
-            cards = self._list()
-            self._index = dict(
-                zip(map(_KEYWORD, cards[::-1]), range(len(cards))[::-1], strict=True)
-            )
+            keywords = list(map(_KEYWORD, reversed(self._list())))
+            self._index = dict(zip(keywords, reversed(range(len(keywords))), strict=True))
         return self._index
 
     def _copies(self, name: str, value: object) -> list[int]:

@@ -15,7 +15,7 @@ from fitsstream.core.card import CARD, Card
 
 T = TypeVar("T")
 
-_REMEMBERED = 1000 * CARD  # the outlines of longer headers would take too much memory
+REMEMBERED = 1000 * CARD  # the outlines of longer headers would take too much memory
 # Columns 1-8 that may not be the keyword as it stands, in a text that has a line for each record.
 _UNSETTLED = re.compile(r"\n(?:HIERARCH|(?![A-Z0-9_-]*+ *+\n))")
 
@@ -57,7 +57,7 @@ def outline(raw: bytes, end: int) -> Outline:
     """The outline of whole records whose END card starts at `end`."""
     # Ten 8-byte words make a record, and the first has its keyword.
     columns = memoryview(raw)[:end].cast("Q")[::10].tobytes()
-    unsettled, made = _REMEMBERING if end <= _REMEMBERED else (_unsettled, _made)
+    unsettled, made = _REMEMBERING if end <= REMEMBERED else (_unsettled, _made)
     if not (starts := unsettled(columns)):
         return made(columns, starts, ())
     # Whatever a record's keyword is, it has ended by column 10 or by the next equals sign.

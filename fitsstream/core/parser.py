@@ -8,7 +8,7 @@ or a special record that spans two chunks is gathered.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
 from functools import cache
 from typing import TypeAlias, TypeVar
 
@@ -219,10 +219,7 @@ class Parser:
         if self._index == 0:
             self._primary = header.to_bytes(), end
         elif self._index == 1 and framed_header(*self._primary).get("EXTEND") is not True:
-            found = [
-                *found,
-                ("missing-extend", "an extension follows a primary without EXTEND = T"),
-            ]
+            found.append(("missing-extend", "an extension follows a primary without EXTEND = T"))
         return tuple([self._warning(*quirk, offset) for quirk in found]) if found else ()
 
     def _data(self, layout: Layout) -> _Step[None]:
@@ -304,7 +301,7 @@ class Parser:
 
 
 @cache
-def _quirk_finder() -> Callable[[Header, Layout, int], Sequence[tuple[str, str]]]:
+def _quirk_finder() -> Callable[[Header, Layout, int], list[tuple[str, str]]]:
     from fitsstream.core.quirks import find_quirks
 
     return find_quirks

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from fitsstream.core.card import CARD, COMMENTARY, Card, record_card, record_of, value_quirk
+from fitsstream.core.excerpts import Excerpt
 from fitsstream.core.header import Header, outline_of
 from fitsstream.core.layout import Kind, Layout, mandatory_keywords
 from fitsstream.core.lookup import integer, text
@@ -53,7 +54,8 @@ MESSAGES = {
 }
 
 # A code, what it applies to, and where: a keyword, or the number of a record, from 1.
-_Quirks = Iterator[tuple[str, str, str | int]]
+_Quirk = tuple[str, str, str | int]
+_Quirks = Iterator[_Quirk]
 
 _TABLES = Kind.TABLE, Kind.BINTABLE
 # Mandatory cards whose values are surely in their columns.
@@ -76,7 +78,7 @@ def each_quirk(header: Header, layout: Layout, end: int) -> _Quirks:
     if any(map(raw.__contains__, known.derived(_signs_of_clashes))):
         yield from _clashes([raw[at : at + CARD] for at in range(0, end, CARD)])
     if layout.kind in _TABLES:
-        yield from _columns(header, layout)
+        yield from _remembered_columns(header, layout.kind, layout.axes[0])
     if not raw.endswith(b" " * (len(raw) - end - 3)):
         yield "header-fill", "END", end // CARD + 1
 
@@ -144,7 +146,7 @@ def _card(record: bytes, number: int) -> _Quirks:
 
 
 def _has_long_name(record: bytes) -> bool:
-    return record.startswith(b"HIERARCH") and not record_card(record).is_commentary
+    return record.startswith(b"HIERARCH") and b"=" in record[9:]
 
 
 def _signs_of_clashes(known: Outline) -> list[bytes]:
@@ -185,7 +187,12 @@ def _without_records(repeated: list[str], records: list[bytes]) -> list[str]:
     return [key for key, found in fields.items() if None in found or len(set(found)) < len(found)]
 
 
-def _columns(header: Header, layout: Layout) -> _Quirks:
+@Excerpt(r"TFIELDS|T(?:TYPE|FORM|DIM|BCOL)\d+").remembered
+def _remembered_columns(header: Header, kind: Kind, row_size: int) -> list[_Quirk]:
+    return list(_columns(header, kind, row_size))
+
+
+def _columns(header: Header, kind: Kind, row_size: int) -> _Quirks:
     numbers = range(1, min(integer(header, "TFIELDS") or 0, 999) + 1)
     seen = set()
     for n in numbers:
@@ -197,8 +204,8 @@ def _columns(header: Header, layout: Layout) -> _Quirks:
         elif not re.fullmatch(r"\w+", name, re.ASCII):
             yield "column-name", repr(name), keyword
         seen.add(name.upper())
-    fields = _ascii_fields if layout.kind is Kind.TABLE else _binary_fields
-    yield from fields(header, numbers, layout.axes[0])
+    fields = _ascii_fields if kind is Kind.TABLE else _binary_fields
+    yield from fields(header, numbers, row_size)
 
 
 def _binary_fields(header: Header, numbers: range, row_size: int) -> _Quirks:

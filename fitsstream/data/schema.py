@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from fitsstream.core.errors import FormatError, MisfitError
+from fitsstream.core.excerpts import Excerpt
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind, Layout
 from fitsstream.core.lookup import integer, text
@@ -118,17 +119,7 @@ class Schema:
         if layout.kind is Kind.GROUPS:
             columns = tuple(_group_columns(header, layout))
             return cls(layout.kind, _possible(columns[-1].offset + columns[-1].width), columns)
-        width, count = _possible(layout.axes[0]), integer(header, "TFIELDS") or 0
-        if not 0 <= count <= MAX_COLUMNS:
-            raise FormatError(f"TFIELDS is {count}, expected 0 to {MAX_COLUMNS}")
-        named = [
-            Column(
-                n, text(header, f"TTYPE{n}"), text(header, f"TUNIT{n}"), text(header, f"TDISP{n}")
-            )
-            for n in range(1, count + 1)
-        ]
-        read = _ascii_columns if layout.kind is Kind.TABLE else _binary_columns
-        return cls(layout.kind, width, tuple(_inside(each, width) for each in read(header, named)))
+        return _of_table(header, layout.kind, _possible(layout.axes[0]))
 
     @property
     def names(self) -> list[str]:
@@ -155,6 +146,19 @@ class Schema:
         if column is None:
             raise ColumnError(f"no column {name}{suggestion(name, self.names)}")
         return column
+
+
+@Excerpt(r"NAXIS1|TFIELDS|T(?:TYPE|UNIT|DISP|FORM|DIM|BCOL|SCAL|ZERO|NULL)\d+").remembered
+def _of_table(header: Header, kind: Kind, width: int) -> Schema:
+    count = integer(header, "TFIELDS") or 0
+    if not 0 <= count <= MAX_COLUMNS:
+        raise FormatError(f"TFIELDS is {count}, expected 0 to {MAX_COLUMNS}")
+    named = [
+        Column(n, text(header, f"TTYPE{n}"), text(header, f"TUNIT{n}"), text(header, f"TDISP{n}"))
+        for n in range(1, count + 1)
+    ]
+    read = _ascii_columns if kind is Kind.TABLE else _binary_columns
+    return Schema(kind, width, tuple(_inside(each, width) for each in read(header, named)))
 
 
 def suggestion(name: str, names: list[str]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from fitsstream.core.excerpts import Excerpt
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
 from fitsstream.verify import columns, keywords, mandatory, syntax, tiles, times, wcs
@@ -13,26 +14,28 @@ from fitsstream.verify.subject import Subject
 _Rule = Callable[[Subject], Iterable[Fault]]
 
 
-def _by_keywords(rule: Callable[[Subject], Faults]) -> _Rule:
-    return lambda hdu: hdu.recalled(rule)
+def _recalled(rule: Callable[[Subject], Faults], reads: str = "") -> _Rule:
+    """A rule that reads the values of no keywords but these, and those of the HDU's shape."""
+    excerpt = Excerpt(reads) if reads else None
+    return lambda hdu: hdu.recalled(rule, excerpt)
 
 
 _RULES: tuple[_Rule, ...] = (
     syntax.quirks,
     syntax.continuations,
-    mandatory.fixed_format,
-    _by_keywords(mandatory.repeats),
+    _recalled(mandatory.fixed_format, r"XTENSION|GROUPS|[PG]COUNT|T(?:FORM|BCOL)\d+"),
+    _recalled(mandatory.repeats),
     mandatory.extension_type,
     mandatory.field_count,
     mandatory.random_groups,
     keywords.types,
-    _by_keywords(keywords.places),
-    _by_keywords(keywords.indexes),
+    _recalled(keywords.places),
+    _recalled(keywords.indexes),
     keywords.units,
     keywords.deprecated,
     keywords.scales,
     keywords.blank,
-    columns.columns,
+    _recalled(columns.columns, r"ZTABLE|(?:[TZ]FORM|TNULL|TDIM|TDISP)\d+"),
     columns.heap,
     wcs.values,
     wcs.frames,

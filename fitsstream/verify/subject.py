@@ -8,6 +8,7 @@ from functools import cache, cached_property
 from itertools import accumulate
 
 from fitsstream.core.card import CARD, Card, read_card, read_cards
+from fitsstream.core.excerpts import Excerpt
 from fitsstream.core.header import Header, outline_of
 from fitsstream.core.layout import Kind, Layout
 from fitsstream.core.lookup import integer
@@ -34,6 +35,9 @@ class Subject:
         self.end = len(self._outline.keywords) * CARD
         self.numbers = self._outline.derived(_numbers)
         """The record number of the first card of each keyword."""
+        self.has_continue = "CONTINUE" in self.numbers
+        if self.has_continue:  # which may be a part of the card before it
+            self.numbers = {card.keyword: number for number, card in reversed(self.cards.items())}
         self.is_table = layout.kind in (Kind.TABLE, Kind.BINTABLE)
         count = integer(header, "TFIELDS") if self.is_table else 0
         self.columns = range(1, min(count or 0, MAX_COLUMNS) + 1)
@@ -51,12 +55,15 @@ class Subject:
         sizes = (len(card.to_bytes()) // CARD for card in cards)
         return dict(zip(accumulate(sizes, initial=1), cards, strict=False))
 
-    def recalled(self, rule: Callable[[Subject], Faults]) -> list[Fault]:
-        """The faults by a rule that reads no value, but for those that give the HDU its shape."""
+    def recalled(self, rule: Callable[[Subject], Faults], reads: Excerpt | None) -> list[Fault]:
+        """The faults by a rule that goes by the keywords, the HDU's shape and the cards it `reads`.
+
+        They are those of the last header in which all that was the same.
+        """
         layout, known = self.layout, self._outline.derived(_verdicts)
         parameters = layout.pcount if layout.kind is Kind.GROUPS else 0
         shape = layout.kind, layout.xtension, len(layout.axes), parameters
-        key = *shape, self.columns, self.holds_image
+        key = *shape, self.columns, self.holds_image, reads and reads.of(self.header)
         if (last := known.get(rule)) is None or last[0] != key:
             last = known[rule] = key, list(rule(self))
         return last[1]

@@ -33,7 +33,7 @@ def quirks(hdu: Subject) -> Faults:
 
 
 def continuations(hdu: Subject) -> Faults:
-    for number, card in hdu.cards.items() if "CONTINUE" in hdu.numbers else ():
+    for number, card in hdu.cards.items() if hdu.has_continue else ():
         raw = card.to_bytes()
         if card.keyword == "CONTINUE" and card.is_commentary:
             message = "CONTINUE does not carry on a string that ends in &"

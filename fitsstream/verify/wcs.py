@@ -76,9 +76,11 @@ def descriptions(hdu: Subject) -> Faults:
     """The primary description of an array's axes, and each of the alternatives A to Z."""
     versions: dict[str, list[_Entry]] = defaultdict(list)
     for place, card, _, parts in hdu.reserved:
-        axes = tuple(int(parts[name]) for name in "ij" if name in parts)
-        if axes and all(1 <= axis <= _MOST_AXES for axis in axes):
-            root = re.split(r"\d", card.keyword)[0]
+        if "i" not in parts:
+            continue
+        axes = tuple([int(parts[name]) for name in "ij" if name in parts])
+        if min(axes) >= 1 and max(axes) <= _MOST_AXES:
+            root = card.keyword.partition(parts["i"])[0]
             versions[parts.get("a", "")].append(_Entry(place, card, root, axes))
     for version, entries in versions.items():
         for rule in (_axis_count, _conflicts, _matrix, _completeness, _celestial):
