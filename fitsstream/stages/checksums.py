@@ -39,10 +39,6 @@ def _summed(header: Header, data_sum: int) -> Header:
     return header
 
 
-def _is_small(head: HeaderEvent) -> bool:
-    return not head.provisional and head.layout.size <= _HELD
-
-
 @builtin
 @stage
 async def _checksum(events: EventStream, terms: tuple[Term, ...]) -> Events:
@@ -50,12 +46,13 @@ async def _checksum(events: EventStream, terms: tuple[Term, ...]) -> Events:
     head: HeaderEvent | None = None  # of the HDU that is being summed
     held: list[Event] | None = None  # its data, if it is so small that its header can wait
     total = DataSum()
+    room = _HELD if events.limits.spool is None else min(_HELD, events.limits.spool)
     async for event in events:
         if isinstance(event, HeaderEvent) and selection(event):
             head, total = event, DataSum()
             if not event.provisional and not event.layout.size:
                 head, event = None, replace(event, header=_summed(event.header, 0))
-            elif _is_small(event):
+            elif not event.provisional and event.layout.size <= room:
                 held = []
                 continue
             else:
