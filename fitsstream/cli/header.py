@@ -19,9 +19,9 @@ from fitsstream.cli.options import (
     reading_options,
     sources_argument,
 )
-from fitsstream.core.card import card_lines, normal_keyword
+from fitsstream.core.card import CARD, card_lines, normal_keyword
 from fitsstream.core.events import HeaderEvent
-from fitsstream.core.header import Header
+from fitsstream.core.header import Header, find_end
 from fitsstream.core.privacy import public
 from fitsstream.keywords.selector import hdu_label, wildcard_match
 
@@ -92,8 +92,13 @@ def header(
 
 def _print_cards(source: str, head: HeaderEvent) -> None:
     title = f"# {source}, HDU {head.index} {hdu_label(head)}".rstrip()
-    raw_lines = (line for card in head.header.cards for line in card_lines(card))
-    print("\n".join(map(printable, [title, *raw_lines, "END", ""])))
+    raw = head.header.to_bytes()
+    text = raw[: find_end(raw)].decode("latin-1")
+    if text.isascii() and text.isprintable():
+        lines = [text[at : at + CARD].rstrip() for at in range(0, len(text), CARD)]
+    else:
+        lines = [printable(line) for card in head.header.cards for line in card_lines(card)]
+    print("\n".join([printable(title), *lines, "END", ""]))
 
 
 def _print_object(source: str, head: HeaderEvent, fields: dict[str, Any]) -> None:

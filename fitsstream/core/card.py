@@ -86,6 +86,11 @@ def _decode(raw: bytes) -> str:
     return text.replace("\0", " ")
 
 
+@lru_cache(2048)
+def _long_keyword(words: bytes) -> str:
+    return normal_keyword(_decode(words).strip())
+
+
 class Card:
     """An immutable header card.
 
@@ -113,7 +118,7 @@ class Card:
         name = raw[:8].decode("latin-1").rstrip(" \0").upper()
         self._start = 0  # where the value field starts; 0 for a card that has none
         if name == "HIERARCH" and (equals := raw.find(b"=", 9, CARD)) > 0:
-            name, self._start = normal_keyword(_decode(raw[8:equals]).strip()), equals + 1
+            name, self._start = _long_keyword(raw[8:equals]), equals + 1
         elif raw[8] == ord("=") and name.lstrip(" ") not in COMMENTARY:
             self._start, name = 10 if raw[9] == ord(" ") else 9, name.lstrip(" ")
         elif "=" in name and (early := re.match(_EARLY_EQUALS, raw, re.IGNORECASE)):
@@ -237,13 +242,17 @@ def read_card(raw: bytes, start: int) -> Card:
 
 
 def read_cards(raw: bytes, end: int) -> list[Card]:
-    """The cards in the records before `end`."""
+    """The cards in the records before `end`. Equal ones are still objects of their own."""
     if b"CONTINUE" not in raw:
-        return list(map(record_card, _RECORD.findall(raw, 0, end)))
-    cards, at = [], 0
-    while at < end:
-        cards.append(card := read_card(raw, at))
-        at += len(card._raw)
+        cards = list(map(record_card, _RECORD.findall(raw, 0, end)))
+    else:
+        cards, at = [], 0
+        while at < end:
+            cards.append(card := read_card(raw, at))
+            at += len(card._raw)
+    if len(set(map(id, cards))) < len(cards):
+        first = {id(card): at for at, card in reversed(list(enumerate(cards)))}
+        cards = [c if first[id(c)] == at else Card.from_bytes(c._raw) for at, c in enumerate(cards)]
     return cards
 
 

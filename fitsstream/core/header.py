@@ -73,8 +73,7 @@ class Header:
             for keyword, value in cards.items():
                 self[keyword] = value
         else:
-            for card in cards:
-                self.append(card if isinstance(card, Card) else Card(*card))
+            self._cards = [card if isinstance(card, Card) else Card(*card) for card in cards]
 
     @classmethod
     def from_bytes(cls, raw: bytes) -> Header:
@@ -211,8 +210,12 @@ class Header:
     def __delitem__(self, keyword: str) -> None:
         """Remove every card with this keyword."""
         name = normal_keyword(keyword)
-        if not self.remove(lambda card: card.keyword == name):
+        if self._find(name) is None:
             raise KeyError(keyword)
+        if (start := self._only_record(name)) is not None:
+            self._splice(start, start + CARD, None)
+        else:
+            self.remove(lambda card: card.keyword == name)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Header) and self.to_bytes() == other.to_bytes()
@@ -252,8 +255,8 @@ class Header:
         is_repeated = len(known.first) < len(known.keywords) and name in later
         return None if is_repeated or later[:1] == ["CONTINUE"] else at * CARD
 
-    def _splice(self, start: int, stop: int, card: Card) -> None:
-        raw, new = self.to_bytes(), card.to_bytes()
+    def _splice(self, start: int, stop: int, card: Card | None) -> None:
+        raw, new = self.to_bytes(), card.to_bytes() if card else b""
         self._frame(b"".join((raw[:start], new, raw[stop : self._end])))
         self._splices += 1
         if len(new) != stop - start or new[8:10] != b"= " or not raw.startswith(new[:10], start):

@@ -37,8 +37,9 @@ def text(header: Header, keyword: str) -> str:
 
 def discard(header: Header, *keywords: str) -> None:
     """Remove these keywords where they are present."""
-    if any(keyword in header for keyword in keywords):
-        header.remove(lambda card: card.keyword in keywords)
+    for keyword in keywords:
+        if keyword in header:
+            del header[keyword]
 
 
 def declare_long_strings(header: Header) -> None:

@@ -195,7 +195,8 @@ def _image_header(stored: Header) -> Header:
         if header.get(card.keyword) != card.value:
             header[card.keyword] = card.value
     first = [header.card(keyword) for keyword in opening]
-    return Header([*first, *(card for card in header.cards if card not in first)])
+    moved = set(first)
+    return Header([*first, *(card for card in header.cards if card not in moved)])
 
 
 def _table_header(stored: Header) -> Header:

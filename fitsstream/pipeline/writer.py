@@ -56,7 +56,8 @@ class Writer:
     def __init__(self, sink: ByteSink, limits: Limits) -> None:
         self.size = 0
         self._sink = self.outlet = sink
-        self._gathered = bytearray()  # for a sink that nobody reads before it is committed
+        self._gathers = sink.atomic and sink.seekable  # a file, which nobody reads until it is done
+        self._gathered = bytearray()
         self._limits = limits
         self._patches: list[tuple[int, bytes]] = []
         self._serializer = Serializer(lambda offset, raw: self._patches.append((offset, raw)))
@@ -91,7 +92,7 @@ class Writer:
 
     async def _write(self, data: bytes | memoryview) -> None:
         self.size += len(data)
-        if self._sink.atomic and len(data) < _SMALL:
+        if self._gathers and len(data) < _SMALL:
             self._gathered += data
             if len(self._gathered) >= 4 * _SMALL:
                 await self._write_gathered()

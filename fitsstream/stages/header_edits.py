@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 from fitsstream.core.arguments import WrongType, checked
 from fitsstream.core.card import COMMENTARY, is_wrongly_continued, normal_keyword, too_long
@@ -161,12 +161,12 @@ def set_typed(header: Header, keyword: str, value: Value, comment: str | None) -
 
 
 def _unset(patterns: list[str], header: Header) -> None:
-    header.remove(
-        lambda card: (
-            any(wildcard_match(card.keyword, pattern) for pattern in patterns)
-            and not is_structural(card.keyword)
-        )
-    )
+    header.remove(lambda card: _is_named(card.keyword, *patterns))
+
+
+@lru_cache(4096)
+def _is_named(keyword: str, *patterns: str) -> bool:
+    return any(wildcard_match(keyword, each) for each in patterns) and not is_structural(keyword)
 
 
 @builtin

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from fitsstream.core.card import Card
-from fitsstream.core.header import Header, find_end
+from fitsstream.core.header import Header, find_end, outline_of
 from fitsstream.core.layout import Kind, Layout, mandatory_keywords
 from fitsstream.core.lookup import declare_long_strings, integer
+from fitsstream.core.scan import doubtful_records
+from fitsstream.keywords.reserved import Reserved
 from fitsstream.verify.card_repairs import mend_card, rewritten
 from fitsstream.verify.mandatory import PROTOTYPES, in_fixed_format, unordered_keywords
 from fitsstream.verify.subject import Subject
@@ -20,7 +22,12 @@ def mend_header(header: Header, layout: Layout) -> tuple[Header, list[str]]:
     mandatory = {*mandatory_keywords(layout), *unordered_keywords(hdu)}
     cards: list[Card] = []
     changes: list[str] = []
+    doubtful = {at + 1 for at in doubtful_records(header.to_bytes(), outline_of(header))}
+    doubtful |= {number for number, card, row, _ in hdu.reserved if _is_odd(card, row, layout)}
     for number, card in hdu.cards.items():
+        if number not in doubtful and card.keyword not in mandatory and not hdu.has_continue:
+            cards.append(card)
+            continue
         (new, *overflow), made = mend_card(card, layout)
         if card.keyword in mandatory and hdu.numbers[card.keyword] == number:
             for value, change in _standard_value(new, layout):
@@ -43,6 +50,10 @@ def mend_header(header: Header, layout: Layout) -> tuple[Header, list[str]]:
     if replace(Layout.of(mended), xtension=layout.xtension) != layout:
         return header, []
     return mended, changes
+
+
+def _is_odd(card: Card, row: Reserved, layout: Layout) -> bool:
+    return not row.type_in(layout).admits(card.value)
 
 
 def _has_long_strings(header: Header) -> bool:

@@ -12,6 +12,7 @@ from fitsstream.core import excerpts, layout, outline, quirks
 from fitsstream.core.card import Card, read_card
 from fitsstream.core.header import find_end, outline_of
 from fitsstream.data.schema import TABULAR, Schema
+from fitsstream.verify import header_repairs
 from fitsstream.verify.headers import header_faults
 from fitsstream.verify.subject import Subject
 from tests.fuzzing import mutations
@@ -68,7 +69,8 @@ def samples():
 @contextmanager
 def plain_way():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quirks, "doubtful_records", lambda _, known: range(len(known.keywords)))
+        for module in (quirks, header_repairs):
+            patch.setattr(module, "doubtful_records", lambda _, known: range(len(known.keywords)))
         patch.setattr(quirks, "_signs_of_clashes", lambda _: [b""])
         patch.setattr(quirks, "_FIXED_OPENING", re.compile(b"(?!)"))
         patch.setattr(layout, "_settled_by", lambda _: None)
@@ -90,12 +92,13 @@ def verdict(header):
         shape = fs.Layout.of(header)
         found = quirks.find_quirks(header, shape, find_end(header.to_bytes()))
         faults = header_faults(header, shape)
-        return shape, found, faults, shape.kind in TABULAR and Schema.of(header, shape)
+        mended = header_repairs.mend_header(header, shape)
+        return shape, found, faults, mended, shape.kind in TABULAR and Schema.of(header, shape)
     except fs.FormatError as error:
         return str(error)
 
 
-def test_the_same_layouts_quirks_faults_and_columns(samples):
+def test_the_same_layouts_quirks_faults_repairs_and_columns(samples):
     quick = [verdict(fs.Header.from_bytes(raw)) for raw in samples]
     with plain_way():
         for raw, found in zip(samples, quick, strict=True):
@@ -133,8 +136,11 @@ def test_the_same_edits(samples):
             outcomes = []
             for header in (quick, plain):
                 try:
-                    header.set(keyword, value)
-                    outcomes.append((header.to_bytes(), repr(header.card(keyword))))
+                    if value is None and keyword in header:
+                        del header[keyword]
+                    else:
+                        header.set(keyword, value)
+                    outcomes.append((header.to_bytes(), repr(header.get(keyword))))
                 except fs.FitsError as error:
                     outcomes.append(str(error))
             assert outcomes[0] == outcomes[1], (raw, keyword, value)
@@ -145,6 +151,12 @@ def test_right_records_are_passed_at_once():
     raw = primary(*right, "F       = 1e3", *right, "G       = 1 / caf\xe9")
     known = outline_of(fs.Header.from_bytes(raw))
     assert [known.keywords[at] for at in quirks.doubtful_records(raw, known)] == ["F", "G"]
+
+
+def test_equal_cards_can_be_told_apart():
+    header = fs.Header.from_bytes(primary("COMMENT again", "COMMENT again"))
+    last = header.cards[-1]
+    assert header.remove(lambda card: card is last) == 1
 
 
 def test_an_edit_leaves_copies_alone_and_survives_pickling():
