@@ -247,3 +247,12 @@ def test_a_token_goes_only_where_it_is_told_to(monkeypatch, tmp_path):
             assert piped(near) == piped(f"{near}#token-file={tmp_path}/token") == DATA
         assert [each["Authorization"] for each in seen_near] == [None, "Bearer for-this-server"]
         assert [each["Authorization"] for each in seen_far] == [None, None]
+
+
+def test_nginx_replaces_a_file_only_on_request(nginx):
+    fs.read(frame(1)).run(url := f"{nginx.tls}/up/kept.fits#ca={nginx.pem.ca}")
+    with pytest.raises(fs.TransportError, match="it exists"):
+        fs.read(frame(2)).run(url)
+    assert (nginx.www / "up/kept.fits").read_bytes() == frame(1)
+    fs.read(frame(2)).run(url, overwrite=True)
+    assert (nginx.www / "up/kept.fits").read_bytes() == frame(2)
