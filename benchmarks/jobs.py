@@ -1,6 +1,16 @@
 """Every job, by the name that chooses it."""
 
-from benchmarks import alerts, arrays, images, sorting, tables, tiles, transfer, verification
+from benchmarks import (
+    alerts,
+    arrays,
+    exports,
+    images,
+    sorting,
+    tables,
+    tiles,
+    transfer,
+    verification,
+)
 from benchmarks.job import SCRIPTS, Job
 
 JOBS = {
@@ -53,6 +63,7 @@ JOBS = {
     ),
     **verification.JOBS,
     **tables.JOBS,
+    **exports.JOBS,
     **sorting.JOBS,
     **images.JOBS,
     **arrays.JOBS,

@@ -6,8 +6,8 @@ from theirs, so numbers that need one are laid out again here.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -44,19 +44,35 @@ def as_spelled(singles: Array) -> Array:
         return np.where(np.isfinite(singles), doubles, singles)
 
 
+def json_numbers(texts: Texts) -> Array | None:
+    """The doubles that these numbers spell, or None unless JSON would spell them all so."""
+    if (orjson := _orjson()) is None:
+        return None
+    run = joined(texts, b",")
+    try:
+        listed = orjson.loads(b"[%b]" % run.data[: max(0, run.lengths.sum() - 1)].tobytes())
+    except orjson.JSONDecodeError:
+        return None
+    if len(listed) != len(texts):  # they had decimal commas
+        return None
+    signs = np.where(texts.data[texts.starts] == ord("-"), -1.0, 1.0)  # to JSON, -0 is an integer
+    return np.asarray(np.copysign(np.fromiter(listed, np.float64, len(listed)), signs))
+
+
 @cache
-def _dumps() -> Callable[[Array], bytes] | None:
+def _orjson() -> Any:
     try:
         import orjson
     except ImportError:  # it is not built for every Python
         return None
-    return partial(orjson.dumps, option=orjson.OPT_SERIALIZE_NUMPY)
+    return orjson
 
 
 def _digits(values: Array) -> Texts:
-    if (dumps := _dumps()) is None or not len(values):
+    if (orjson := _orjson()) is None or not len(values):
         return Texts.of_strings(values.astype("S32"))
-    listed = dumps(np.ascontiguousarray(values, values.dtype.newbyteorder("=")))
+    native = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    listed = orjson.dumps(native, option=orjson.OPT_SERIALIZE_NUMPY)
     data = np.frombuffer(b"".join([b",", memoryview(listed)[1:-1], b",", bytes(SLACK)]), np.uint8)
     commas = np.flatnonzero(data == ord(","))
     starts = commas[:-1] + 1

@@ -20,7 +20,7 @@ from fitsstream.service.sender.entries import parse_page
 from fitsstream.tape import read_tape
 from fitsstream.transports.net.urls import parse_address
 from fitsstream.transports.net.webclient import http_date
-from tests.fuzzing import bundles, packets, seeds
+from tests.fuzzing import bundles, packets, seeds, texts
 from tests.fuzzing import mutations as mutate
 from tests.support import ragged
 
@@ -372,6 +372,10 @@ def urls(rng):
     return Case(address, mutate.text(rng, text, tokens).encode(errors="replace"))
 
 
+def text_tables(rng):
+    return Case(texts.convert, texts.damaged(rng), (rng.choice(["csv", "tsv", None]),))
+
+
 def avro(rng):
     return Case(packets.unwrap, packets.damaged(rng))
 
@@ -402,4 +406,5 @@ _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
 _ALL += [indi, urls, avro]
 _ALL += [listing, bundle]
+_ALL += [text_tables]
 TARGETS = {target.__name__: target for target in _ALL}

@@ -191,6 +191,7 @@ def test_what_is_doubtful_gets_a_warning_with_its_place(text, expected, said, lo
         ("X\tY\n1\t2\n", {"X": [1], "Y": [2]}),  # which starts as zlib does
         ("Targets\n\na,b\nx,y\n", {"a": ["x"], "b": ["y"]}),
         (f"a\n0.5\n{2**60}\n", {"a": [0.5, 2**60]}),
+        ("PAR1,PAR2\n1,2\n", {"PAR1": [1], "PAR2": [2]}),
         ("a,b\n", {"a": [], "b": []}),
         ("a,b\n1,\n", {"a": [1], "b": [None]}),
     ],
@@ -268,6 +269,18 @@ def test_values_are_those_that_astropy_reads(writer, load, monkeypatch):
     assert [f"line {count + 1}," in each.message for each in load.warnings] == [True]
 
 
+def test_decimals_are_rounded_as_python_does(load):
+    rng = random.Random(1)
+    words = [
+        f"{rng.randrange(10**25)}.{rng.randrange(1, 99)}e{rng.randint(-330, 270)}"
+        for _ in range(3000)
+    ]
+    words += ["-0", "-0.0", "9007199254740993e0", "2.4703282292062328e-324"]
+    for more in [], ["+.5"]:  # which is no JSON
+        ours = read_all(load("\n".join(["x", *words, *more])))[1]["x"]
+        assert ours.tobytes() == np.array(list(map(float, words + more))).tobytes()
+
+
 def test_quoted_line_ends_across_blocks(load, monkeypatch):
     monkeypatch.setattr(lines, "BLOCK", 50)
     rows = [["n", "t"], *([n, "a\n" * (n % 40) + "b"] for n in range(200))]
@@ -311,6 +324,11 @@ def test_the_shell_from_a_pipe(load):
 def test_from_a_url(name, load):
     with serving(gzip.compress(CLEAN.encode())) as url:
         assert piped(f"{url}/{name}") == load(CLEAN)
+
+
+def test_brackets_after_the_name(tmp_path):
+    (tmp_path / "t.csv").write_text(CLEAN)
+    assert values(piped(f"{tmp_path}/t.csv[1][ra > 0][col name]")) == {"name": ["M31"]}
 
 
 def test_fits_under_such_a_name_is_fits(load):

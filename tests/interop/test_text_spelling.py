@@ -107,7 +107,7 @@ def test_random_tables_are_spelled_as_value_by_value(seed):
 
 
 def test_the_spelling_is_the_same_without_orjson(monkeypatch):
-    monkeypatch.setattr(numerals, "_dumps", lambda: None)
+    monkeypatch.setattr(numerals, "_orjson", lambda: None)
     for seed in range(6):
         assert_spelled_alike(random_table(seed))
 

@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from fitsstream.data.numerals import json_numbers
 from fitsstream.data.scaling import Array
 from fitsstream.data.texts import Texts
 
@@ -135,6 +136,8 @@ def integers(texts: Texts) -> tuple[Array, Array, Array]:
 
 def reals(texts: Texts) -> Array:
     """For cells that are numbers, the nearest doubles."""
+    if (quickly := json_numbers(texts)) is not None:
+        return quickly
     values = np.zeros(len(texts))
     for group in _in_groups(texts):
         codes = texts[group].padded()
@@ -148,15 +151,18 @@ def reals(texts: Texts) -> Array:
 def out_of_range(texts: Texts) -> Array:
     """Which numbers a double would make infinite or zero, as it would the pulsar 1E2259."""
     wrong = np.zeros(len(texts), bool)
-    tails = Texts(texts.data, texts.starts + (texts.lengths - 3).clip(0), texts.lengths.clip(0, 3))
-    ends_in_three = np.asarray((tails.heads(3) - np.uint8(ord("0")) < 10).all(axis=1))
     for group in _in_groups(texts):
-        codes = texts[group := group[ends_in_three[group]]].padded()
-        letters = (codes | 33) == ord("e")  # or d
-        due = letters.any(axis=1) | (texts.lengths[group] > 300)
-        codes, values = codes[due], reals(texts[group[due]])
+        part = texts[group]
+        letters = ((codes := part.padded()) | 33) == ord("e")  # or d
+        if not letters.any() and codes.shape[1] <= 200:
+            continue
+        # It takes an exponent of three digits, or else very many before the exponent.
+        places = letters.argmax(axis=1)
+        digits = part.lengths - places - 1 - (part.data[part.starts + places + 1] < ord("0"))
+        due = ((places > 0) & (digits > 2)) | (part.lengths > 200)
         in_mantissa = ~np.logical_or.accumulate(letters[due], axis=1)
-        figures = ((codes - np.uint8(ord("1")) < 9) & in_mantissa).any(axis=1)
+        figures = ((codes[due] - np.uint8(ord("1")) < 9) & in_mantissa).any(axis=1)
+        values = reals(part[due])
         wrong[group[due]] = np.isinf(values) | ((values == 0) & figures)
     return wrong
 
@@ -164,8 +170,10 @@ def out_of_range(texts: Texts) -> Array:
 def rounded_integers(texts: Texts, sorts: Array) -> Array:
     """The positions of identifiers that a double would change, even if they end in `.0`."""
     rows = np.flatnonzero((texts.lengths >= 16) & (texts.lengths < 32))
-    rows = rows[np.isin(sorts[rows], (Sort.WHOLE, Sort.POINT, Sort.COMMA))]
-    rows = rows[texts[rows].heads(16).min(axis=1, where=np.arange(16) > 0, initial=255) >= ord("0")]
+    for place in range(1, 16):  # most fractions are out after a few
+        rows = rows[texts.data[texts.starts[rows] + place] >= ord("0")]
+    if not len(rows := rows[np.isin(sorts[rows], (Sort.WHOLE, Sort.POINT, Sort.COMMA))]):
+        return rows
     words = _strings(texts[rows].padded())
     bare = np.strings.rstrip(np.strings.rstrip(words, b"0"), b".,")
     words = np.where(sorts[rows] == Sort.WHOLE, words, bare)

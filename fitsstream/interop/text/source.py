@@ -7,6 +7,7 @@ So the text is surveyed as it arrives, waits in the spool, and is converted from
 from __future__ import annotations
 
 import os
+import re
 import struct
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
@@ -36,6 +37,9 @@ from fitsstream.transports import endpoints
 from fitsstream.transports.base import CHUNK, ByteSource
 
 _SIZE = struct.Struct("<Q")
+_NO_TABLE = (
+    rb"(?i)<(?:\?xml|!doctype|html|votable)|%PDF-|\x89|\xd0\xcf\x11|[^\n]*[\x01-\x08\x0e-\x19]"
+)
 
 
 async def source_events(target: object, context: Context) -> Events:
@@ -63,12 +67,10 @@ def stream_events(source: ByteSource, context: Context, usual: bytes = b",") -> 
 
 async def _table(blocks: Blocks, context: Context, usual: bytes) -> Events:
     opening = await blocks.opening()
-    kind = describe(opening[:2880])
-    if opening and not kind.startswith(("text", "the bytes", "an XML document")):
+    if re.match(_NO_TABLE, opening[:2880].lstrip()):
+        kind = describe(opening[:2880])
         hint = "; save a workbook as CSV" * ("zip" in kind)
         raise FormatError(f"expected a table as text, found {kind}{hint}")
-    if opening.lstrip().startswith((b"<?xml", b"<VOTABLE")):
-        raise FormatError("expected a table as text, found an XML document")
     if opening.lstrip().startswith(b"# %ECSV"):
         from fitsstream.interop.text.ecsv import table_events
 
