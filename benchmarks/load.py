@@ -20,6 +20,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,7 +28,10 @@ import numpy as np
 import trustme
 from astropy.io import fits
 
+from fitsstream.service.bundle_format import MEDIA_TYPE, Member, list_of
+
 _TUS = "Tus-Resumable: 1.0.0"
+_IN_BUNDLE = 20
 _START = 3000  # bytes
 
 
@@ -55,6 +59,12 @@ def events(rows: int = 90_000) -> bytes:
     return _file(fits.BinTableHDU(table))
 
 
+def bundle() -> bytes:
+    data = image(72)
+    members = [Member(f"{n}.fits", len(data), sha256(data).hexdigest()) for n in range(_IN_BUNDLE)]
+    return list_of(members) + data * _IN_BUNDLE
+
+
 def _status(pid: int, field: str) -> int:
     return int(re.findall(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[0])
 
@@ -79,6 +89,8 @@ class _Crowd:
             path = re.findall(r"uploads/\w+", reply)[0]
             fields = f"{_TUS}\r\nUpload-Offset: 0\r\nContent-Type: application/offset+octet-stream"
             writer.write(f"PATCH /{path} {sized}{fields}\r\n\r\n".encode())
+        elif way == "bundle":
+            writer.write(f"POST /{name}/ {sized}Content-Type: {MEDIA_TYPE}\r\n\r\n".encode())
         elif way != "bare":
             writer.write(f"PUT /{name} {sized}\r\n".encode())
         writer.write(data[: min(_START, len(data) // 2)])
@@ -89,6 +101,10 @@ class _Crowd:
         if way == "bare":
             writer.write_eof()
         answer = await reader.readline()
+        if way == "bundle" and answer[9:12] == b"200":
+            answers = await reader.readuntil(b"}}]")
+            writer.transport.abort()
+            return answers.count(b'"status": 201') == _IN_BUNDLE
         writer.transport.abort()
         return answer[9:12] in ((b"",) if way == "bare" else (b"201", b"204"))
 
@@ -114,7 +130,7 @@ async def _besiege(crowd: _Crowd, pid: int, ways: Sequence[str], data: bytes) ->
 
 
 def measure(ways: Sequence[str], data: bytes, stages: Sequence[str], folder: Path) -> Load:
-    """A sender for each of the ways (bare, put, https or tus) sends this to a new receiver."""
+    """A sender for each of the ways (bare, put, https, tus, bundle) sends this to a receiver."""
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
     authority, trust = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
@@ -136,6 +152,7 @@ def measure(ways: Sequence[str], data: bytes, stages: Sequence[str], folder: Pat
 _ROWS: list[tuple[str, str, Callable[[], bytes], list[str]]] = [
     *((way, "image", image, []) for way in ("bare", "put", "tus", "https")),
     *((way, "gzip", lambda: gzip.compress(image(), 1), []) for way in ("bare", "put")),
+    ("bundle", "20 images", bundle, []),
     ("bare", "bzip2", lambda: bz2.compress(image()), []),
     ("bare", "xz", lambda: lzma.compress(image()), []),
     ("put", "events", events, ["where", "PHA > 500"]),
