@@ -1,4 +1,4 @@
-"""The compression algorithms (FITS 4.0 section 10.4), for one tile at a time.
+"""The compression algorithms (FITS 4.0 section 10.4), a tile at a time.
 
 Each releases the GIL. A decoder gives flat integers in the width that the tile was stored with,
 and raises FormatError for bytes that cannot be a tile of that shape.
@@ -51,6 +51,10 @@ class Codec:
 
     def encode(self, values: Array) -> bytes:
         return values.astype(values.dtype.newbyteorder(">"), copy=False).tobytes()
+
+    def encode_usual(self, tiles: Array) -> list[bytes | None]:
+        """The code of those in a run of like tiles that are done faster together."""
+        return [None] * len(tiles)
 
     def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         return np.frombuffer(data, ">" + _integers(self._width_of(len(data), shape)))
@@ -110,6 +114,14 @@ class Rice(Codec):
     def encode(self, values: Array) -> bytes:
         packed: bytes = self._encode(values.astype(self._dtype).reshape(-1), nblock=self._block)
         return packed
+
+    def encode_usual(self, tiles: Array) -> list[bytes | None]:
+        from fitsstream.data.tiles.rice import BLOCK, rice_codes, suits
+
+        flat = tiles.reshape(len(tiles), -1)
+        if self._block != BLOCK or not suits(flat):
+            return super().encode_usual(tiles)
+        return rice_codes(flat.astype(self._dtype, copy=False))
 
     def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         guarded, count = memoryview(b"".join((data, self._guard))), math.prod(shape)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from fitsstream.data.scaling import Array, Scaling
 from fitsstream.data.schema import BITPIX_CODES, NUMBER_TYPES, Column, Schema
 from fitsstream.data.tiles import quantizing
 from fitsstream.data.tiles.codecs import Gzip, codec_named
-from fitsstream.data.tiles.geometry import Tile
+from fitsstream.data.tiles.geometry import Tile, like_runs
 from fitsstream.data.tiles.nulls import BlankSurvey, MaskDecoder
 from fitsstream.keywords.tiles import MASK_COLUMNS, codec_parameters, is_quantized, lacks_blank
 
@@ -35,6 +35,19 @@ def cells(rows: Rows, column: Column) -> list[memoryview]:
 
 def _damaged(tile: Tile, reason: str) -> FormatError:
     return FormatError(f"tile {tile.number + 1} is damaged: {reason}")
+
+
+class _Unpacked(NamedTuple):
+    tile: Tile
+    values: Array
+    nulls: Array | None
+    """Those that the values do not show."""
+    zblank: int | None
+    line: tuple[float, float] | None
+    """ZSCALE and ZZERO, if the values are steps that stand for floats."""
+
+    def kind(self) -> object:
+        return self.tile.size, self.zblank, self.line is None
 
 
 class ImageDecoder:
@@ -90,22 +103,27 @@ class ImageDecoder:
     def decode(self, rows: Rows, tiles: Sequence[Tile]) -> Array:
         """The pixels of these tiles, one tile after another."""
         pixels, at = np.empty(sum(tile.size for tile in tiles), self._output), 0
+        unpacked = self._tiles(rows, tiles)
         with np.errstate(all="ignore"):
-            for tile, values, nulls, _ in self._tiles(rows, tiles):
-                pixels[at : at + tile.size] = values
-                if nulls is not None or self._blank_is_made_up:
-                    self._mark(pixels[at : at + tile.size], nulls, tile)
-                at += tile.size
+            for run in like_runs(unpacked, _Unpacked.kind, lambda each: 8 * each.tile.size):
+                size = len(run) * run[0].tile.size
+                block, at = pixels[at : at + size].reshape(len(run), -1), at + size
+                if run[0].line:
+                    self._restore(run, block)
+                else:
+                    values = [each.values for each in run]
+                    np.concatenate(values, out=block.reshape(-1), casting="unsafe")
+                for n, each in enumerate(run):
+                    if each.nulls is not None or self._blank_is_made_up:
+                        self._mark(block[n], each.nulls, each.tile)
         return pixels
 
     def survey(self, rows: Rows, tiles: Sequence[Tile], survey: BlankSurvey) -> None:
-        for _, values, nulls, zblank in self._tiles(rows, tiles):
-            survey.add(values, nulls, zblank)
+        for each in self._tiles(rows, tiles):
+            survey.add(each.values, each.nulls, each.zblank)
 
-    def _tiles(
-        self, rows: Rows, tiles: Sequence[Tile]
-    ) -> Iterator[tuple[Tile, Array, Array | None, int | None]]:
-        """Each tile with its values, the nulls that those do not show, and its ZBLANK."""
+    def _tiles(self, rows: Rows, tiles: Sequence[Tile]) -> Iterator[_Unpacked]:
+        has_steps = self._dtype.kind == "f" and not self._holds_floats
         settings = [self._for_each(rows, name) for name in self._keywords]
         masks = cells(rows, self._mask[0]) if self._mask else [None] * len(rows)
         for tile, (name, data), mask, scale, zero, null in zip(
@@ -113,12 +131,13 @@ class ImageDecoder:
         ):
             try:
                 nulls = self._mask[1].decode(mask, tile) if mask and self._mask else None
-                values = self._values(name, data, tile, scale, zero, null)
+                values = self._values(name, data, tile, scale, zero)
                 if self._dtype.kind != "f":
                     values, nulls = self._integers(values, nulls, None if name == PLAIN else null)
             except FormatError as error:
                 raise _damaged(tile, error.message) from None
-            yield tile, values, nulls, null
+            line = (scale, zero) if has_steps and name == CODED else None
+            yield _Unpacked(tile, values, nulls, null, line)
 
     def _mark(self, pixels: Array, nulls: Array | None, tile: Tile) -> None:
         if self._dtype.kind == "f":
@@ -154,9 +173,7 @@ class ImageDecoder:
             raise FormatError(f"the column {name} must hold one number for each tile")
         return list(decode_field(rows.data, column, raw=True).tolist())
 
-    def _values(
-        self, name: str, data: memoryview, tile: Tile, scale: float, zero: float, null: int | None
-    ) -> Array:
+    def _values(self, name: str, data: memoryview, tile: Tile, scale: float, zero: float) -> Array:
         if not data:
             raise FormatError("it has no bytes")
         if name == PLAIN:
@@ -168,7 +185,9 @@ class ImageDecoder:
                 raise FormatError("it has a ZSCALE or ZZERO, though the pixels are integers")
             return values
         if name == CODED and not self._holds_floats:
-            return self._floats(values, tile, scale, zero, null)
+            if not (math.isfinite(scale) and math.isfinite(zero)):
+                raise FormatError(f"its ZSCALE is {scale} and its ZZERO {zero}")
+            return values
         if values.itemsize < 4:
             raise FormatError(f"its values of {values.itemsize} bytes are not floating-point")
         return values.view(values.dtype.str.replace("i", "f"))
@@ -198,18 +217,16 @@ class ImageDecoder:
                 raise FormatError(f"it has values that do not fit {self._dtype.name}")
         return values, nulls
 
-    def _floats(
-        self, steps: Array, tile: Tile, scale: float, zero: float, null: int | None
-    ) -> Array:
-        if not (math.isfinite(scale) and math.isfinite(zero)):
-            raise FormatError(f"its ZSCALE is {scale} and its ZZERO {zero}")
-        dithered = self._quantized and self._method.startswith("SUBTRACTIVE")
-        offsets = quantizing.dither(self._seed, tile.number, tile.size) if dithered else None
-        values = quantizing.restore(steps, scale, zero, offsets).astype(f"f{self._dtype.itemsize}")
+    def _restore(self, run: list[_Unpacked], pixels: Array) -> None:
+        """Fill in the floats that the steps of some like tiles stand for."""
+        steps, offsets = np.concatenate([each.values for each in run]).reshape(pixels.shape), None
+        if self._quantized and self._method.startswith("SUBTRACTIVE"):
+            numbers = [each.tile.number for each in run]
+            offsets = quantizing.dither(self._seed, numbers, run[0].tile.size)
+        scales, zeros = np.array([each.line for each in run], np.float64).T
+        pixels[:] = quantizing.restore(steps, scales, zeros, offsets)
         if self._method == quantizing.ZEROS_KEPT:
-            values[steps == quantizing.EXACT_ZERO] = 0
-        # The NaN that funpack writes has every bit set.
-        values.view(f"i{values.itemsize}")[
-            steps == (quantizing.NULL if null is None else null)
-        ] = -1
-        return values
+            pixels[steps == quantizing.EXACT_ZERO] = 0
+        null = quantizing.NULL if run[0].zblank is None else run[0].zblank
+        if (nulls := steps == null).any():
+            self._mark(pixels, nulls, run[0].tile)

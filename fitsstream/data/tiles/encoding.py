@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +21,9 @@ from fitsstream.data.ragged import offsets_of
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import BITPIX_CODES
 from fitsstream.data.tiles import quantizing
-from fitsstream.data.tiles.codecs import RICE_BLOCK, Gzip, Hcompress, codec_named
+from fitsstream.data.tiles.codecs import RICE_BLOCK, Gzip, Hcompress, Rice, codec_named
 from fitsstream.data.tiles.decoding import CODED, GZIPPED, PLAIN
-from fitsstream.data.tiles.geometry import Grid
+from fitsstream.data.tiles.geometry import Grid, like_runs
 from fitsstream.keywords.tiles import tiles_header
 
 LONGEST_ROW = 1 << 20  # pixels in a tile that nobody chose
@@ -129,7 +129,9 @@ class ImageEncoder:
 
     def encode(self, first: int, tiles: Sequence[Array]) -> Rows:
         """The rows for successive tiles, of which `first` came before."""
-        coded = [self._coded(number, tile) for number, tile in enumerate(tiles, first)]
+        coded: list[tuple[str, bytes, float, float]] = []
+        for run in like_runs(tiles, lambda tile: tile.shape, lambda tile: tile.nbytes):
+            coded += self._coded(first + len(coded), run)
         homes, pieces, scales, zeros = zip(*coded, strict=True)
         sizes = np.fromiter(map(len, pieces), np.int64, len(pieces))
         starts, spans = offsets_of(sizes)[:-1], {}
@@ -141,41 +143,49 @@ class ImageEncoder:
             field_bytes(data, self._schema[name]).view(">f8")[:, 0] = values
         return Rows(self._schema, data, spans, np.frombuffer(b"".join(pieces), np.uint8), first)
 
-    def _screen(self, tile: Array) -> None:
-        if not np.isfinite(tile).all():
-            if np.isinf(tile).any():
+    def _screen(self, tiles: Array) -> None:
+        if not np.isfinite(tiles).all():
+            if np.isinf(tiles).any():
                 self.misread.add("will read the infinities as NaN")
             if not self._has_runs:
                 self.misread.add("will misplace the pixels of tiles with NaN; use tiles of rows")
-        if not self._level and tile[np.abs(tile) < np.finfo(tile.dtype).tiny].any():
+        if not self._level and tiles[np.abs(tiles) < np.finfo(tiles.dtype).tiny].any():
             self.misread.add("will read the denormal numbers as 0")
 
-    def _coded(self, number: int, tile: Array) -> tuple[str, bytes, float, float]:
-        """The tile's column, bytes, ZSCALE and ZZERO."""
-        scale, zero = 1.0, 0.0
+    def _coded(self, first: int, run: list[Array]) -> Iterator[tuple[str, bytes, float, float]]:
+        """The column, bytes, ZSCALE and ZZERO of each of some like tiles."""
+        count, dtype = len(run), run[0].dtype
+        dtype = dtype.newbyteorder("=") if self._level or isinstance(self._codec, Rice) else dtype
+        tiles = np.concatenate(run, dtype=dtype) if count > 1 else np.asarray(run[0], dtype)
+        tiles = tiles.reshape(count, *run[0].shape)
+        scales, zeros, fit = np.ones(count), np.zeros(count), np.ones(count, bool)
         if self._screened:
-            self._screen(tile)
+            self._screen(tiles)
         if self._level:
-            method, offsets = self._loss.method, None
-            if method != quantizing.UNDITHERED:
-                offsets = quantizing.dither(self._seed, number, tile.size)
-            with np.errstate(all="ignore"):
-                keep_zeros = method == quantizing.ZEROS_KEPT
-                quantized = quantizing.quantize(tile, self._level, offsets, keep_zeros)
-            if quantized is None:
-                return GZIPPED, Gzip().encode(tile), scale, zero
-            tile, scale, zero = quantized
-        try:
-            return self._column, self._blurred(tile) or self._codec.encode(tile), scale, zero
-        except StageError as error:
-            raise StageError(f"tile {number + 1}: {error.message}") from None
+            tiles, scales, zeros, fit = self._quantized(first, tiles, self._level)
+        for n, code in enumerate(self._codec.encode_usual(tiles)):
+            if not fit[n]:
+                yield GZIPPED, Gzip().encode(run[n]), 1.0, 0.0
+                continue
+            try:
+                code = code or self._blurred(tiles[n]) or self._codec.encode(tiles[n])
+            except StageError as error:
+                raise StageError(f"tile {first + n + 1}: {error.message}") from None
+            yield self._column, code, scales[n], zeros[n]
+
+    def _quantized(self, first: int, tiles: Array, level: float) -> quantizing.Quantized:
+        method, offsets = self._loss.method, None
+        if method != quantizing.UNDITHERED:
+            offsets = quantizing.dither(self._seed, range(first, first + len(tiles)), tiles[0].size)
+        with np.errstate(all="ignore"):
+            return quantizing.quantize(tiles, level, offsets, method == quantizing.ZEROS_KEPT)
 
     def _blurred(self, tile: Array) -> bytes | None:
         """The tile in lossy HCOMPRESS, if that is wanted and neither makes nor spoils a mark."""
         codec, scale = self._codec, self._loss.scale
         if not (scale and isinstance(codec, Hcompress)) or np.isin(tile, self._marks).any():
             return None
-        size = -scale if scale < 0 else scale * quantizing.noise(tile.astype(np.float64))
+        size = -scale if scale < 0 else scale * float(quantizing.noise(tile[None].astype(float))[0])
         code = codec.encode(tile, int(min(size + 0.5, _LARGEST_SCALE)))
         limits, values = np.iinfo(tile.dtype), codec.decode(memoryview(code), tile.shape)
         if np.isin(values.clip(limits.min, limits.max), self._marks).any():

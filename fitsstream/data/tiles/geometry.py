@@ -7,14 +7,19 @@ that covers whole rows with no gaps, and so is what must be held to turn tiles i
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby, islice
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from fitsstream.core.header import Header
 from fitsstream.data.scaling import Array
 from fitsstream.keywords.tiles import count_of
+
+T = TypeVar("T")
+
+_RUN_BYTES = 1 << 19  # what is made of more would not stay in the cache
 
 
 class Tile(NamedTuple):
@@ -33,6 +38,15 @@ class Tile(NamedTuple):
         """Its place in its band."""
         sides = zip(self.corner[1:], self.shape[1:], strict=True)
         return slice(None), *(slice(low, low + side) for low, side in sides)
+
+
+def like_runs(
+    tiles: Iterable[T], key: Callable[[T], object], size: Callable[[T], int]
+) -> Iterator[list[T]]:
+    """Successive tiles with the same key, as many as are best worked on as one array."""
+    for _, alike in groupby(tiles, key):
+        while run := list(islice(alike, 1)):
+            yield [*run, *islice(alike, max(0, _RUN_BYTES // size(run[0]) - 1))]  # noqa: B031
 
 
 class Grid:
