@@ -105,7 +105,8 @@ def descriptors(rows: Array, column: Column) -> Array:
     if not column.width or not len(rows):
         return np.zeros((len(rows), 2), np.int64)
     stored = np.dtype(">u4" if getattr(column.form, "descriptor", "") == "P" else ">i8")
-    return field_bytes(rows, column)[:, : 2 * stored.itemsize].view(stored).astype(np.int64)
+    pairs = contiguous(field_bytes(rows, column)[:, : 2 * stored.itemsize])
+    return pairs.view(stored).astype(np.int64)
 
 
 def array_sizes(counts: Array, column: Column) -> Array:

@@ -56,15 +56,19 @@ def fetch(
 
     `read(offset, size)` is called once if the pieces lie close, else once for each run of them.
     """
-    places = np.zeros(len(starts), np.int64)
-    order = np.flatnonzero(lengths)
-    if not len(order):
-        return np.zeros(0, np.uint8), places
-    filled, ends = starts[order], (starts + lengths)[order]
-    if (filled[1:] == ends[:-1]).all():  # as nearly every writer leaves them
-        places[order] = filled - filled[0]
-        return np.frombuffer(read(int(filled[0]), int(ends[-1] - filled[0])), np.uint8), places
-    order = order[np.argsort(starts[order], kind="stable")]
+    filled = lengths > 0
+    if not filled.any():
+        return np.zeros(0, np.uint8), np.zeros(len(starts), np.int64)
+    offsets, low = offsets_of(lengths), int(starts[filled.argmax()])
+    places = offsets[:-1] * filled
+    if not ((starts - places != low) & filled).any():  # as nearly every writer leaves them
+        return np.frombuffer(read(low, int(offsets[-1])), np.uint8), places
+    order = np.flatnonzero(filled)
+    firsts, sizes = starts[order], lengths[order]
+    span = int(firsts[-1] + sizes[-1]) - low
+    if span <= _DENSE and (firsts[1:] >= firsts[:-1] + sizes[:-1]).all():  # as a filter does
+        return gather(np.frombuffer(read(low, span), np.uint8), firsts - low, sizes), places
+    order = order[np.argsort(firsts, kind="stable")]
     starts = starts[order]
     reach = np.maximum.accumulate(starts + lengths[order])
     opens = np.concatenate([[True], starts[1:] > reach[:-1]])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -65,7 +65,35 @@ class AxisSums:
         groups = runs.reshape(len(runs), -1, self._factor, self._inner)
         if self._inner > 1 or self._factor > 8:
             return np.asarray(self._add.reduce(groups, 2, runs.dtype)).reshape(-1)
-        sums = groups[:, :, 0].copy()  # numpy is slow to reduce a short last axis
-        for step in range(1, self._factor):
+        # numpy is slow to reduce a short last axis.
+        sums = groups[:, :, 0]
+        sums = self._add(sums, groups[:, :, 1]) if self._factor > 1 else sums.copy()
+        for step in range(2, self._factor):
             self._add(sums, groups[:, :, step], out=sums)
         return sums.reshape(-1)
+
+
+class BlockSums:
+    """Sums along every axis. Both `axes` and `factors` have NAXIS1 first."""
+
+    def __init__(self, axes: Sequence[int], factors: Sequence[int], add: np.ufunc) -> None:
+        self._chain, inner = [], 1
+        for size, factor in zip(axes, factors, strict=True):
+            self._chain += [AxisSums(size, inner, factor, add)] * (factor > 1)
+            inner *= size // factor
+
+    def feed(self, values: Array) -> list[Array]:
+        pieces = [values]
+        for link in self._chain:
+            pieces = [sums for piece in pieces for sums in link.feed(piece)]
+        return pieces
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether all its unfinished sums are known to be 0."""
+        return all(link._partial is None for link in self._chain)
+
+    def catch_up(self, other: BlockSums) -> None:
+        """While clear, go to where the other is, as if fed with zeros."""
+        for mine, theirs in zip(self._chain, other._chain, strict=True):
+            mine._at = theirs._at

@@ -18,10 +18,11 @@ from fitsstream.core.errors import FormatError
 from fitsstream.core.events import HeapEvent
 from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.fields import array_sizes
+from fitsstream.data.ragged import offsets_of
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import Schema, row_count
+from fitsstream.hdu.heap_window import HeapWindow
 from fitsstream.hdu.input import HDUInput
-from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import CHUNK
 
 _BATCH_BYTES = 2 * CHUNK  # of heap arrays in one batch, unless a single row has more
@@ -71,31 +72,28 @@ async def read_rows(
 
     await hdu.settle()
     fewest = 1 if seek else _FEWEST_ROWS
-    waiting = hdu.enter(closing(_WaitingRows(hdu, schema, wanted, decoding, fewest)))
+    waiting = _WaitingRows(hdu, schema, wanted, decoding, fewest)
     async for rows in hdu.own(stored_rows(hdu, schema)):
         positions = np.arange(len(rows)) if keep is None else keep(rows)
         waiting.add(rows if keep is None else rows.take(positions), rows.start + positions)
 
-    batches = waiting.batches()
-    pending = next(batches, None)
-    while pending is not None:
-        rows, reach, floor = pending
-        if seek and waiting.received < floor < reach:
+    heap = hdu.enter(closing(HeapWindow(hdu.limits.spool)))
+    for rows, reach, floor in waiting.batches():
+        if seek and heap.received < floor < reach:
             hdu.skip(hdu.layout.data_size + hdu.layout.gap_size + floor)
-        while waiting.received < reach:
+        while heap.received < reach:
             event = await hdu.next()
             if event is None and hdu.end and hdu.end.fill and _overrun(hdu):
-                waiting.receive(memoryview(hdu.end.fill), floor)
-                if waiting.received >= reach:
+                heap.receive(memoryview(hdu.end.fill), floor)
+                if heap.received >= reach:
                     break
             if not isinstance(event, HeapEvent):
-                raise FormatError(f"the heap ends early, after {waiting.received} bytes")
+                raise FormatError(f"the heap ends early, after {heap.received} bytes")
             if not event.gap:
-                if seek and event.offset > waiting.received:
-                    waiting.received = event.offset
-                waiting.receive(event.data, floor)
-        yield rows.fetched(waiting.read, rows.start)
-        pending = next(batches, None)
+                if seek and event.offset > heap.received:
+                    heap.received = event.offset
+                heap.receive(event.data, floor)
+        yield rows.fetched(heap.read, rows.start)
 
 
 async def read_table(hdu: HDUInput, decoding: Decoding) -> Batch:
@@ -128,7 +126,6 @@ class _WaitingRows:
     def __init__(
         self, hdu: HDUInput, schema: Schema, wanted: list[int], decoding: bool, fewest: int
     ) -> None:
-        self.received = 0
         self._hdu = hdu
         self._schema = schema
         self._wanted = wanted
@@ -138,10 +135,6 @@ class _WaitingRows:
         self._count = 0
         self._block = max(1, min(CHUNK // max(1, schema.width), 1 << 15))
         self._lowest: list[int] = []  # the first heap byte that each block of rows needs
-        self._window = Spool(hdu.limits.spool)  # the heap bytes that end at `received`
-
-    def close(self) -> None:
-        self._window.close()
 
     def _only_wanted(self, rows: Rows) -> Rows:
         return replace(rows, spans={number: rows.spans[number] for number in self._wanted})
@@ -159,7 +152,7 @@ class _WaitingRows:
             self._lowest[block:] = [min([low, *self._lowest[block:]])]
             at += self._block - filled
         self._count += len(rows)
-        self._rows.append(rows.data.tobytes())
+        self._rows.append(np.ascontiguousarray(rows.data).reshape(-1).data)
 
     def _check(self, rows: Rows, positions: Array) -> None:
         size = self._hdu.layout.heap_size - self._hdu.layout.gap_size + _overrun(self._hdu)
@@ -194,34 +187,22 @@ class _WaitingRows:
             highs = np.where(sizes > 0, starts + sizes, 0).max(axis=1)
             self._hdu.require_room(width + int(totals.max()), "a row with its arrays")
             floors = np.minimum(np.minimum.accumulate(lows[::-1])[::-1], later[block + 1])
-            at = 0
+            at, before = 0, offsets_of(totals)
             while at < count:
-                stop = at + self._batch_length(lows[at:], highs[at:], totals[at:])
+                by_size = int(np.searchsorted(before, before[at] + _BATCH_BYTES, "right")) - at - 1
+                stop = at + self._batch_length(lows[at:], highs[at:], int(totals[at]), by_size)
                 batch = replace(rows.take(slice(at, stop)), start=start + at)
                 yield batch, int(highs[at:stop].max()), int(floors[at])
                 at = stop
 
-    def _batch_length(self, lows: Array, highs: Array, totals: Array) -> int:
-        by_size = int(np.searchsorted(np.cumsum(totals), _BATCH_BYTES, "right"))
+    def _batch_length(self, lows: Array, highs: Array, first_size: int, by_size: int) -> int:
         if self._decoding:
             lows, highs = lows[:by_size], highs[:by_size]
+        widest = max(_BATCH_BYTES, first_size)
+        if len(lows) and highs.max() - lows.min() <= widest:
+            return len(lows)
         spread = np.maximum.accumulate(highs) - np.minimum.accumulate(lows)
-        by_spread = int(np.searchsorted(spread, max(_BATCH_BYTES, totals[0]), "right"))
-        return max(1, by_spread, min(by_size, self._fewest))
-
-    def receive(self, data: memoryview, floor: int) -> None:
-        """Take more of the heap, and forget what lies before `floor` when that is cheap."""
-        needed = max(0, self.received - floor)
-        if needed < self._window.size and needed <= min(2 * CHUNK, self._window.size // 2):
-            tail = self._window.read(self._window.size - needed, needed)
-            self._window.close()
-            self._window = Spool(self._hdu.limits.spool)
-            self._window.append(tail)
-        self._window.append(data[max(0, floor - self.received) :])
-        self.received += len(data)
-
-    def read(self, offset: int, size: int) -> bytes:
-        return self._window.read(offset - (self.received - self._window.size), size)
+        return max(1, int(np.searchsorted(spread, widest, "right")), min(by_size, self._fewest))
 
 
 def _first_bytes(starts: Array, sizes: Array) -> Array:

@@ -229,12 +229,12 @@ class Reader:
 
 
 def _align(source: ByteSource, offset: int, parser: Parser, events: list[Event]) -> None:
-    """If a table has just begun, ask for whole rows: joining a cut one costs a copy of a chunk."""
+    """If data has just begun, ask for whole rows: joining a cut one costs a copy of a chunk."""
     head = next((each for each in events[:-3:-1] if type(each) is HeaderEvent), None)
-    if head is None or head.layout.kind not in (Kind.BINTABLE, Kind.TABLE):
+    if head is None or head.layout.kind not in (Kind.BINTABLE, Kind.TABLE, Kind.IMAGE):
         return
     if left := parser.skippable(head.layout.data_size):
-        source.align(offset + left, head.layout.axes[0])
+        source.align(offset + left, head.layout.axes[0] * abs(head.layout.bitpix) // 8)
 
 
 class _Metered(ByteSource):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from fitsstream.core.errors import MisfitError, StageError, UsageError
 from fitsstream.core.limits import refuse_long_numbers
 from fitsstream.data.images import Slab, image_scaling
-from fitsstream.data.rebin import AxisSums
+from fitsstream.data.rebin import BlockSums
 from fitsstream.data.scaling import Array, Scaling, split_nulls, with_nulls
 from fitsstream.hdu.arrays import StoredImage
 from fitsstream.hdu.fitting import image_axes
@@ -43,20 +43,6 @@ def rebin(factors: str | int, *, mean: bool = False, hdu: HDUNames | None = None
     if not all(part.isdecimal() and int(part) for part in parts):
         raise UsageError(f"rebin: expected whole numbers above 0, such as 2,2, found {factors!r}")
     return _rebin(list(map(int, parts)), mean, hdu=hdu)
-
-
-class _BlockSums:
-    def __init__(self, axes: Sequence[int], factors: Sequence[int], add: np.ufunc) -> None:
-        self._chain, inner = [], 1
-        for size, factor in zip(axes, factors, strict=True):
-            self._chain += [AxisSums(size, inner, factor, add)] * (factor > 1)
-            inner *= size // factor
-
-    def feed(self, values: Array) -> Iterator[Array]:
-        pieces: Iterable[Array] = [values]
-        for link in self._chain:
-            pieces = [sums for piece in pieces for sums in link.feed(piece)]
-        return iter(pieces)
 
 
 @builtin
@@ -132,21 +118,24 @@ def _flags(old: Scaling, marks_good: bool) -> _Combining:
 async def _blocks(
     slabs: AsyncIterator[Slab], axes: Sequence[int], factors: list[int], combine: _Combining
 ) -> AsyncGenerator[Array, None]:
-    sums, counts = _BlockSums(axes, factors, combine.add), _BlockSums(axes, factors, np.add)
+    sums, missing = BlockSums(axes, factors, combine.add), BlockSums(axes, factors, np.add)
     block = math.prod(factors)
     async for slab in slabs:
         values, nulls = split_nulls(slab.data.reshape(-1))
         nulls = np.isnan(values) if values.dtype.kind == "f" else nulls
+        has_nulls = nulls is not None and bool(nulls.any())
         with np.errstate(all="ignore"):
-            if nulls is not None and nulls.any():
+            if nulls is not None and has_nulls:
                 terms = combine.terms(np.where(nulls, values.dtype.type(0), values))
                 terms[nulls] = 0
             else:
                 terms = combine.terms(values)
-            totals = list(sums.feed(terms))
-            valid: Iterable[Array | int] = (
-                [block] * len(totals) if nulls is None else counts.feed((~nulls).astype(np.int64))
-            )
+            totals = sums.feed(terms)
+            valid: Iterable[Array | int] = [block] * len(totals)
+            if nulls is not None and (has_nulls or not missing.is_clear):
+                valid = (block - each for each in missing.feed(nulls.astype(np.int64)))
+            else:
+                missing.catch_up(sums)
             results = [_finished(*pair, combine) for pair in zip(totals, valid, strict=True)]
         for each in results:
             yield each

@@ -126,6 +126,14 @@ def test_rebin_across_slabs_and_nans():
     np.testing.assert_allclose(ours, grouped.mean(axes).filled(np.nan), 1e-6)
 
 
+@pytest.mark.parametrize("rows", [[], [0], [130], [260, 261], [131, 650]])
+def test_rebin_counts_nulls_that_only_some_slabs_have(rows):
+    values = np.random.default_rng(0).normal(size=(700, 1000))
+    values[rows, 3:11] = np.nan
+    expected = np.nanmean(values.reshape(100, 7, 250, 4), axis=(1, 3))
+    np.testing.assert_allclose(result(image(values), rebin("4,7", mean=True)), expected)
+
+
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": 40.0, "CRPIX1": 20.0}
 SYSTEMS = {
     "CROTA": SKY | {"CDELT1": -0.01, "CDELT2": 0.02, "CROTA2": 30.0},

@@ -15,7 +15,7 @@ T = TypeVar("T")
 Work: TypeAlias = tuple[Callable[[], T], int]
 """Some work, and the bytes of pixels or rows that it holds."""
 
-BATCH_BYTES = 4 * CHUNK
+BATCH_BYTES = 2 * CHUNK
 BATCH_TILES = 2048
 _IN_FLIGHT = 16 * CHUNK
 _MOST_THREADS = 4  # beyond this, the thread that reads and writes is the limit
