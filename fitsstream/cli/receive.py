@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import os
 import signal
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from fitsstream.cli.transfers import given, notices, print_receipt, size_option,
 if TYPE_CHECKING:
     from fitsstream.service.receiver.lifetime import Receiver
 
+_M_ARENA_MAX = -8  # malloc.h
 _CONNECTIONS = 2048  # more than the library takes, as the command may raise its own limits
 
 
@@ -72,6 +74,7 @@ def receive(folder: str, listen: tuple[str, ...], reading: Reading, **options: A
     options = {"max_connections": _CONNECTIONS} | given(options)
     receiver = Receiver(folder, *listen, **options)
     _allow_descriptors(3 * options["max_connections"] + 512)
+    _share_heaps()
     gc.set_threshold(2000)  # the command line's own suits short runs, not months
     with notices(reading.quiet):
         anyio.run(_serve, receiver)
@@ -86,6 +89,15 @@ def _allow_descriptors(wanted: int) -> None:
     if soft != resource.RLIM_INFINITY and soft < wanted:
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _share_heaps() -> None:
+    """glibc gives each thread a heap, which keeps what it has freed. Two serve as fast."""
+    with suppress(ImportError, AttributeError, OSError, ValueError):
+        import ctypes
+
+        if os.confstr("CS_GNU_LIBC_VERSION") and "MALLOC_ARENA_MAX" not in os.environ:
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
 
 
 async def _serve(receiver: Receiver) -> None:

@@ -14,10 +14,11 @@ import anyio
 
 from fitsstream.stream.stage import Stage
 
-# In MiB. A stage's memory is bounded, and these are the bounds of the hungriest, as measured.
+# In MiB: for all files at work, and about what one takes to parse, and for each stage on data.
 _MEMORY = 192
 _TO_PARSE = 12
 _FOR_DATA = 36
+_LIGHT = ("checksum", "tap")  # which look at data, and hold none
 
 
 class Budget:
@@ -29,7 +30,8 @@ class Budget:
 
     @classmethod
     def for_stages(cls, stages: Stage) -> Self:
-        cost = _TO_PARSE + sum(_FOR_DATA for step in stages._steps if not step.ignores_data)
+        hungry = [each for each in stages._steps if not (each.ignores_data or each.name in _LIGHT)]
+        cost = _TO_PARSE + _FOR_DATA * len(hungry)
         return cls(max(2, _MEMORY // cost))
 
     @property
