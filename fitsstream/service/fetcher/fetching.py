@@ -20,6 +20,7 @@ from fitsstream.service.sender.outgoing import Pace
 from fitsstream.service.sender.remote import Remote
 from fitsstream.service.sender.tally import Tally
 from fitsstream.transports.endpoints import scheme_of
+from fitsstream.transports.files import sync_folder
 from fitsstream.transports.net.urls import checked_token, parse_address
 from fitsstream.transports.net.webclient import Break, open_client
 
@@ -58,6 +59,7 @@ class _Puller:
     ) -> None:
         self._remote, self._folder, self._pace, self._tally = remote, folder, pace, tally
         self._overwrite = overwrite
+        self._unsynced: set[str] = set()
 
     async def pull(self, parallel: int) -> None:
         pages, ends, barren = Pages(self._remote), self._tally.ends, 0
@@ -68,11 +70,17 @@ class _Puller:
             self._tally.is_tree, before = True, ends["failed"]
             self._tally.expect(len(entries), sum(each.bytes for each in entries))
             await together([partial(self._work, iter(entries))] * min(parallel, len(entries)))
+            await offload(self._sync_folders)
             if entries:
                 barren = barren + 1 if ends["failed"] - before == len(entries) else 0
             if barren >= _BARREN:
                 message = f"gave up, as no file on {_BARREN} pages of the listing could be fetched"
                 raise TransportError(message, source=self._remote.client.name)
+
+    def _sync_folders(self) -> None:
+        while self._unsynced:
+            with os_errors("sync", folder := self._unsynced.pop()):
+                sync_folder(folder)
 
     async def _work(self, entries: Iterator[Entry]) -> None:
         for entry in entries:
@@ -100,6 +108,7 @@ class _Puller:
             had = landing.size
             await Download(self._remote, entry, landing, self._pace).run()
             await offload(landing.publish, self._overwrite)
+            self._unsynced.add(os.path.dirname(landing.path))
             if size is not None:
                 log.warning("%s: replaced, as it had other bytes", landing.path)
             self._tally.end("moved", had)

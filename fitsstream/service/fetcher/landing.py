@@ -121,6 +121,7 @@ class Landing:
         self.size = 0
 
     def publish(self, overwrite: bool) -> None:
+        """The bytes are synced before they get the name. The folder is left for the caller."""
         folders = {"src_dir_fd": self._folder, "dst_dir_fd": self._folder}
         with suppress(ValueError, OverflowError, OSError):
             seconds = datetime.fromisoformat(self._entry.modified).timestamp()
@@ -132,7 +133,6 @@ class Landing:
             else:
                 os.unlink(self._part, dir_fd=self._folder)
             self._is_locked = False
-            os.fsync(self._folder)
 
     def _linked(self) -> bool:
         """False if the name is free, but this file system has no hard links."""
