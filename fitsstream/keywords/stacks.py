@@ -68,9 +68,10 @@ class Stacked(Change):
 
     def add(self, later: Header, clock: Clock) -> None:
         self.count += 1
+        scale, in_timeunit = clock.to(self._clock).scale, times.exposures(later)
         for keyword, values in self.numbers.items():
             if (value := number(later, keyword)) is not None:
-                values.append(value)
+                values.append(value * scale if keyword in in_timeunit else value)
         for keyword in (*_ONE_VALUE, *_AT_THE_START, *self.numbers):
             if joins.value_of(self.first, keyword) != joins.value_of(later, keyword):
                 self.differing.add(keyword)

@@ -117,8 +117,10 @@ class _Tiles:
 
     def __init__(self, spool: Spool, pixels: _Pixels, depth: int, inner: int, recipe: Recipe):
         self._spool, self._pixels, self._depth, self._inner = spool, pixels, depth, inner
-        self._most, self._width = recipe.block, min(inner, recipe.width(depth))
-        self._band = max(1, recipe.block // inner)
+        self._width = min(inner, recipe.width(depth))
+        # A column that is too long for a block goes in small parts, as each pass makes copies.
+        self._most = recipe.block if depth <= recipe.block else recipe.block // 4
+        self._band = max(1, self._most // inner)
 
     async def fill(self) -> None:
         inner, width = self._inner, self._width

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from dataclasses import dataclass
+from itertools import islice
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fitsstream.data.scaling import Array, Scaling, as_doubles
+from fitsstream.data.scaling import Array, Scaling, as_doubles, concatenate
 from fitsstream.expr.layers import LayeredProgram, Layers, names_in
 from fitsstream.expr.syntax import Expression
 from fitsstream.hdu.arrays import StoredImage
@@ -18,11 +19,29 @@ from fitsstream.hdu.kin import Member
 from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.roles import MASKS, POWERS
 from fitsstream.stages.other_images import Other, Source, Sources
-from fitsstream.stages.window import LAYERS, with_neighbours
+from fitsstream.stages.window import PIXELS, Form, with_neighbours
 from fitsstream.stream.context import Context
 from fitsstream.stream.owner import Owner
 
 _FAR = 2.0**60  # so that an offset costs a slope no digits
+
+
+def _layers_apart(layers: Layers) -> tuple[list[Array], Callable[..., Layers]]:
+    apart = {name: PIXELS.apart(run) for name, run in layers.runs.items()}
+    plan = [(name, len(arrays), rejoin) for name, (arrays, rejoin) in apart.items()]
+
+    def whole(*arrays: Array) -> Layers:
+        rest = iter(arrays)
+        return Layers({name: rejoin(*islice(rest, count)) for name, count, rejoin in plan})
+
+    return [array for arrays, _ in apart.values() for array in arrays], whole
+
+
+_LAYERS: Form[Layers] = Form(
+    _layers_apart,
+    lambda layers, span: Layers({name: run[span] for name, run in layers.runs.items()}),
+    lambda parts: Layers({n: concatenate([p.runs[n] for p in parts]) for n in parts[0].runs}),
+)
 
 
 @dataclass
@@ -45,7 +64,7 @@ class Bound:
     async def values(self, hdu: GivenHDU) -> AsyncGenerator[Array, None]:
         async with (
             aclosing(self._in_step(hdu)) as runs,
-            aclosing(with_neighbours(runs, LAYERS, [self.program])) as pieces,
+            aclosing(with_neighbours(runs, _LAYERS, [self.program])) as pieces,
         ):
             async for layers, neighbours in pieces:
                 yield self.program.values(layers, neighbours)

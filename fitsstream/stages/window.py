@@ -8,19 +8,20 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, S
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from itertools import islice
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from fitsstream.data.batch import Batch, Rows
 from fitsstream.data.scaling import Array, concatenate, split_nulls, with_nulls
-from fitsstream.expr.layers import Layers
 from fitsstream.expr.program import Program
 from fitsstream.expr.steps import Neighbours
 from fitsstream.stream.spool import Spool
 
-T = TypeVar("T", Batch, Array, Layers)
+if TYPE_CHECKING:
+    from fitsstream.expr.layers import Layers
+
+T = TypeVar("T", Batch, Array, "Layers")
 
 _IN_MEMORY = 16 << 20  # bytes; what lies further off waits in spools
 _LARGEST_VALUE = 16 << 20  # for a piece, in any step of an expression
@@ -58,28 +59,12 @@ def _pixels_apart(pixels: Array) -> tuple[list[Array], Callable[..., Array]]:
     return ([data], np.asarray) if nulls is None else ([data, nulls], with_nulls)
 
 
-def _layers_apart(layers: Layers) -> tuple[list[Array], Callable[..., Layers]]:
-    apart = {name: _pixels_apart(run) for name, run in layers.runs.items()}
-    plan = [(name, len(arrays), rejoin) for name, (arrays, rejoin) in apart.items()]
-
-    def whole(*arrays: Array) -> Layers:
-        rest = iter(arrays)
-        return Layers({name: rejoin(*islice(rest, count)) for name, count, rejoin in plan})
-
-    return [array for arrays, _ in apart.values() for array in arrays], whole
-
-
 BATCHES: Form[Batch] = Form(
     _batch_apart,
     _batch_cut,
     lambda parts: Batch(Rows.joined([each._rows for each in parts]), parts[0]._decoding),
 )
 PIXELS: Form[Array] = Form(_pixels_apart, lambda pixels, span: pixels[span], concatenate)
-LAYERS: Form[Layers] = Form(
-    _layers_apart,
-    lambda layers, span: Layers({name: run[span] for name, run in layers.runs.items()}),
-    lambda parts: Layers({n: concatenate([p.runs[n] for p in parts]) for n in parts[0].runs}),
-)
 
 
 class _Held(NamedTuple):

@@ -164,6 +164,9 @@ def test_keywords_and_neighbours_beside_images():
     stage = pixels("X - B{1} * #B", image={"B": written(data=BIAS)})
     out, _ = through(written(data=RAW, B=2.0), stage)
     assert_close(out[0].data.ravel(), RAW.ravel() - 2 * np.append(BIAS.ravel()[1:], np.nan))
+    late = noisy(600, 500)
+    out, _ = through(written(data=late), pixels("B{-140000}", image={"B": written(data=late)}))
+    assert_close(out[0].data.ravel()[140000:], late.ravel()[:-140000])
     with pytest.raises(fs.StageError, match=r"no image or keyword BAIS.*BIAS"):
         through(written(data=RAW), pixels("X - BAIS", image={"BIAS": written(data=BIAS)}))
 

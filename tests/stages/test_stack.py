@@ -209,6 +209,13 @@ def test_the_header_tells_of_all_the_frames(method, exposure, inherit, tmp_path)
     assert_valid(data, tmp_path)
 
 
+def test_times_are_put_on_the_first_frames_clock():
+    first = written(data=IMAGE, TIMEUNIT="s", MJDREF=50000, TSTART=0.0, TSTOP=60.0, XPOSURE=60.0)
+    later = written(data=IMAGE, TIMEUNIT="d", MJDREF=50001, TSTART=0.0, TSTOP=0.5, XPOSURE=0.5)
+    header = through(first + later, stack(method="sum"))[0][0].header
+    assert [header[key] for key in ("TSTART", "TSTOP", "XPOSURE")] == [0, 129600, 43260]
+
+
 def test_a_wcs_that_differs_is_told_once_with_its_file(tmp_path):
     places = [SKY, SKY | {"CRVAL1": 83 + 1e-13}, SKY | {"CRPIX1": 12.5}, SKY | {"CRVAL2": 3.0}]
     out, told = through(saved(tmp_path, [written(data=IMAGE, **c) for c in places]), stack())
