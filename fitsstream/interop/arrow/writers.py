@@ -17,7 +17,7 @@ from fitsstream.transports.base import CHUNK
 with needs_extra("arrow", "Arrow or Parquet"):
     import pyarrow as pa
 
-_ROW_GROUP = 16 * CHUNK  # bytes of Arrow arrays, which are held until their group is written
+_ROW_GROUP = 8 * CHUNK  # bytes of Arrow arrays, which are held until their group is written
 _DESCRIBED = 2000  # columns of row groups that pyarrow may hold a description of, at 1 KB each
 
 
