@@ -51,9 +51,13 @@ def encode(value: int) -> str:
 def seal(header: Header, data_sum: int) -> None:
     """Set CHECKSUM so that the HDU sums to -0, given the sum of its data and fill."""
     put(header, UNSEALED)
-    total = fold(header_sum(header.to_bytes()) + data_sum)
-    sealed = UNSEALED.to_bytes().replace(b"0" * 16, encode(total ^ MODULUS).encode())
-    put(header, Card.from_bytes(sealed))
+    put(header, sealing(header_sum(header.to_bytes()) + data_sum))
+
+
+def sealing(total: int) -> Card:
+    """The card to take the place of `UNSEALED`, in an HDU that has this sum with it."""
+    text = encode(fold(total) ^ MODULUS).encode()
+    return Card.from_bytes(UNSEALED.to_bytes().replace(b"0" * 16, text))
 
 
 def reseal(header: Header, before: Header) -> None:

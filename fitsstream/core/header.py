@@ -319,6 +319,13 @@ def put(header: Header, card: Card) -> None:
         header._edit()[header._positions()[card.keyword]] = card
 
 
+def picked_cards(header: Header, picks: Callable[[str], object]) -> list[Card]:
+    """The cards whose keywords a function picks: one that lasts, and passes over CONTINUE."""
+    if header._cards is not None:
+        return [card for card in header._cards if picks(card.keyword)]
+    return [read_card(header.to_bytes(), at * CARD) for at in outline_of(header).where(picks)]
+
+
 def _size(card_bytes: int) -> int:
     return card_bytes + CARD + padding(card_bytes + CARD)
 

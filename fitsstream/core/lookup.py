@@ -37,12 +37,16 @@ def text(header: Header, keyword: str) -> str:
 
 def discard(header: Header, *keywords: str) -> None:
     """Remove these keywords where they are present."""
-    for keyword in keywords:
-        if keyword in header:
-            del header[keyword]
+    present = {keyword for keyword in keywords if keyword in header}
+    if len(present) > 4:  # each takes a pass over the header
+        header.remove(lambda card: card.keyword in present)
+        return
+    for keyword in present:
+        del header[keyword]
 
 
 def declare_long_strings(header: Header) -> None:
     """Add the LONGSTRN card that fitsverify expects beside CONTINUE records."""
-    if "LONGSTRN" not in header and any(len(card.to_bytes()) > 80 for card in header.cards):
+    may_need_it = "LONGSTRN" not in header and b"CONTINUE" in header.to_bytes()
+    if may_need_it and any(len(card.to_bytes()) > 80 for card in header.cards):
         header.set("LONGSTRN", "OGIP 1.0", "long strings go on in CONTINUE cards")

@@ -9,6 +9,7 @@ from fitsstream.core.checksum import fold
 _LINE = 8192  # bytes
 _BLOCK = 256 * _LINE  # the bytes in one place of so many lines sum to less than 2**16
 _WORTH_LINES = 16 * _LINE  # less is summed sooner word by word
+_WORD = np.dtype(">u4")
 
 
 class DataSum:
@@ -23,14 +24,17 @@ class DataSum:
             return
         lines = len(view) // _LINE * _LINE if len(view) >= _WORTH_LINES else 0
         words = len(view) // 4 * 4
-        total = sum(
-            _sum_lines(view[at : min(at + _BLOCK, lines)]) for at in range(0, lines, _BLOCK)
-        )
-        total += int(np.frombuffer(view[lines:words], ">u4").sum(dtype=np.uint64))
-        total += int.from_bytes(bytes(view[words:]).ljust(4, b"\0"))
+        total = sum_of(view[lines:words]) + int.from_bytes(bytes(view[words:]).ljust(4, b"\0"))
+        for at in range(0, lines, _BLOCK):
+            total += _sum_lines(view[at : min(at + _BLOCK, lines)])
         # A piece that starts inside a word has the same sum, rotated by that many bytes.
         self.value = fold(self.value + (total << 8 * (-self._size % 4)))
         self._size += len(view)
+
+
+def sum_of(words: bytes | memoryview) -> int:
+    """The plain sum of a few whole words."""
+    return int(np.add.reduce(np.frombuffer(words, _WORD), dtype=np.uint64))
 
 
 def _sum_lines(block: memoryview) -> int:

@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fitsstream.core.card import Card
-from fitsstream.core.header import Header
+from fitsstream.core.header import Header, picked_cards
 from fitsstream.core.lookup import integer
 
 _N = r"(?P<n>[1-9]\d{0,2})"
@@ -86,7 +86,7 @@ def indexed_keywords(header: Header) -> dict[str, Index]:
     count = integer(header, "TFIELDS") or 0
     found: dict[str, Index] = {}
     families: dict[str, list[tuple[Card, Index]]] = {}
-    for card in header.cards:
+    for card in picked_cards(header, _by_name):
         if (index := _by_name(card.keyword)) is None:
             continue
         if index.is_inferred:

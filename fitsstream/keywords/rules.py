@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-from fitsstream.core.header import Header
-from fitsstream.core.lookup import number
+from fitsstream.core.card import CARD, COMMENTARY, record_card
+from fitsstream.core.header import Header, outline_of
+from fitsstream.core.lookup import discard, number
 
 Warn: TypeAlias = Callable[[str, str], object]
 """Takes a warning's code and its message."""
@@ -35,15 +36,24 @@ class Edit:
 
     @cached_property
     def _keywords(self) -> dict[str, None]:
-        return dict.fromkeys(card.keyword for card in self.before.cards if not card.is_commentary)
+        """The short ones that have a value."""
+        raw, keywords = self.before.to_bytes(), outline_of(self.before).keywords
+        return {
+            keyword: None
+            for keyword, at in zip(keywords, range(0, len(raw), CARD), strict=False)
+            if len(keyword) <= 8
+            and keyword not in COMMENTARY
+            and (raw[at + 8] == ord("=") or not record_card(raw[at : at + CARD]).is_commentary)
+        }
 
     @cached_property
     def _listing(self) -> str:
-        return "\n".join(key for key in self._keywords if len(key) <= 8 and key.isprintable())
+        return "\n".join(filter(str.isprintable, self._keywords))
 
     def among(self, keywords: Iterable[str]) -> list[str]:
         """Those that the header had."""
-        return [each for each in keywords if each in self._keywords]
+        had = self._keywords
+        return [each for each in keywords if each in (had if len(each) <= 8 else self.before)]
 
     def matching(self, pattern: str, starts: str = "") -> list[re.Match[str]]:
         """The keywords of this form that the header had.
@@ -82,8 +92,7 @@ class Edit:
     def give_up(self, reason: str, *keywords: str) -> None:
         """Remove those that are present, and have a warning name them."""
         if present := [each for each in dict.fromkeys(keywords) if each in self.header]:
-            unwanted = set(present)
-            self.header.remove(lambda card: card.keyword in unwanted)
+            discard(self.header, *present)
             self.removed.setdefault(reason, []).extend(present)
 
 

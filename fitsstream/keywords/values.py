@@ -7,17 +7,17 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from fitsstream.core.header import Header
-from fitsstream.core.lookup import declare_long_strings
+from fitsstream.core.header import Header, picked_cards
+from fitsstream.core.lookup import declare_long_strings, discard
 from fitsstream.keywords.structure import is_structural
 
-_OF_THE_OLD_DATA = re.compile(r"CHECKSUM|DATASUM|DATAMIN|DATAMAX|TDM(?:IN|AX)\d+")
+_is_of_the_old_data = re.compile(r"CHECKSUM|DATASUM|DATAMIN|DATAMAX|TDM(?:IN|AX)\d+").fullmatch
 
 
 def changed(header: Header) -> Header:
     """A copy of the header, without the keywords that new data would make untrue."""
     header = header.copy()
-    header.remove(lambda card: _OF_THE_OLD_DATA.fullmatch(card.keyword))
+    discard(header, *[card.keyword for card in picked_cards(header, _is_of_the_old_data)])
     return header
 
 

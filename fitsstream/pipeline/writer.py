@@ -6,6 +6,7 @@ large, a sink that can seek gets a placeholder instead, which is patched when th
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Protocol, runtime_checkable
 
 from fitsstream.core.errors import FitsWarning
@@ -82,8 +83,16 @@ class Writer:
                 self._spool.append(data)
                 return
             await self._write_placeholder(self._spool)
-        if data:
+        if data and not self._gathered_up(data):
             await self._write(data)
+
+    def _gathered_up(self, data: bytes | memoryview) -> bool:
+        """Keep a small piece for a later write, if there is room."""
+        if not self._gathers or len(data) >= _SMALL or len(self._gathered) >= 4 * _SMALL:
+            return False
+        self._gathered += data
+        self.size += len(data)
+        return True
 
     def _expect(self, head: HeaderEvent, size: int) -> None:
         """Note that `size` more bytes will complete this HDU, but for its fill."""
@@ -91,13 +100,8 @@ class Writer:
         self._filler = b" " if head.layout.kind is Kind.TABLE else b"\0"
 
     async def _write(self, data: bytes | memoryview) -> None:
-        self.size += len(data)
-        if self._gathers and len(data) < _SMALL:
-            self._gathered += data
-            if len(self._gathered) >= 4 * _SMALL:
-                await self._write_gathered()
-            return
         await self._write_gathered()
+        self.size += len(data)
         try:
             await self._sink.write(data)
         except BaseException:
@@ -134,9 +138,9 @@ class Writer:
     async def _empty(self, spool: Spool, header: bytes) -> None:
         with spool:
             self._spool = None
-            await self._write(header)
-            for chunk in spool.chunks():
-                await self._write(chunk)
+            for chunk in chain([header], spool.chunks()):
+                if not self._gathered_up(chunk):
+                    await self._write(chunk)
 
     async def secure(self) -> bool:
         return not self._sink.atomic and await self._sink.drain()

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from fitsstream.core.checksum import UNSEALED, seal
+from fitsstream.core.checksum import UNSEALED, sealing
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header, put
-from fitsstream.core.layout import Layout
-from fitsstream.data.checksum import DataSum
+from fitsstream.core.layout import Kind, Layout
+from fitsstream.data.checksum import DataSum, sum_of
 from fitsstream.hdu.walk import report_missing
 from fitsstream.keywords.selector import HDUNames, Selection, Term, parse_hdus
 from fitsstream.stream.event_stream import Events, EventStream
@@ -35,7 +35,7 @@ def _summed(header: Header, data_sum: int) -> Header:
     header = header.copy()
     put(header, UNSEALED)  # by custom it comes first
     header.set("DATASUM", str(data_sum), "data unit checksum")
-    seal(header, data_sum)
+    put(header, sealing(sum_of(header.to_bytes()) + data_sum))
     return header
 
 
@@ -63,7 +63,9 @@ async def _checksum(events: EventStream, terms: tuple[Term, ...]) -> Events:
                 held.append(event)
                 continue
         elif head is not None and isinstance(event, HDUEnd):
-            total.update((Layout.of(event.header) if event.header else head.layout).fill)
+            layout = Layout.of(event.header) if event.header else head.layout
+            if layout.kind is Kind.TABLE:  # other fill is zeros
+                total.update(layout.fill)
             final = _summed(event.header or head.header, total.value)
             for each in [] if held is None else [replace(head, header=final), *held]:
                 yield each
