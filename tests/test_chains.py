@@ -37,6 +37,7 @@ LINKS = {
     "sort": ["-ENERGY", "GRADE,-TIME", "NAME"],
     "histogram": ["TIME --step 7", "TIME=3:30:4", "ENERGY=0:1000:100"],
     "to-bintable": [""],
+    "to-ascii": [""],
     "cutout": ["2:5,*", "-*,-*", "*,1:3:2"],
     "rebin": ["2", "--mean 1,2"],
     "collapse": ["1", "2 --method median"],

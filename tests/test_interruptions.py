@@ -83,6 +83,7 @@ STAGES = {
     "sort": [(TABLE, ["-ENERGY"])],
     "histogram": [(TABLE + GTI[2880:], ["TIME"], "step"), (TABLE, ["GRADE"])],
     "to_bintable": [(TEXT, [])],
+    "to_ascii": [(saved(table_hdu(A=("D", np.arange(600)))), [])],
     "cutout": [(IMAGE, ["*,-*"])],
     "rebin": [(IMAGE, [2])],
     "collapse": [(IMAGE, [2])],
