@@ -44,12 +44,12 @@ def pipe(
 
     Each is a path, - for standard input or output, a tape image (.tap, .aws), or a URL: tcp://,
     tls://, unix://, http(s)://, s3:// and others. SRC may also be a folder, a quoted glob or @LIST;
-    it may have CFITSIO's brackets, and is unpacked if its bytes say so. A table may be
-    .csv, .tsv, .ecsv, .parquet or .arrow.
+    it may have CFITSIO's brackets, and be compressed by gzip or the like. A table may be .csv,
+    .tsv, .ecsv, .parquet or .arrow.
 
-    DST is packed if it ends in .gz, .bz2, .xz, .zz or .Z; gets one table if
-    it ends in .parquet, .arrow, .csv or .jsonl; and gets a file for each file if it is a folder.
-    As in CFITSIO, !DST overwrites, and DST[compress] gets its images in tiles.
+    DST is compressed as a whole if it ends in .gz, .bz2, .xz, .zz or .Z; gets one table if it ends
+    in .parquet, .arrow, .csv or .jsonl; and gets a file for each file if it is a folder. As in
+    CFITSIO, !DST overwrites, and DST[compress] gets its images in tiles.
 
     \b
     Example:

@@ -22,7 +22,7 @@ class Limits:
     expression: int = 100
     """Levels of nesting in an expression."""
     spool: int | None = None
-    """Bytes in one temporary spool; None leaves it to the disk."""
+    """Bytes in one temporary file; None leaves it to the disk."""
     message: int = 128 << 20
     """Bytes that one Kafka message unpacks to."""
 

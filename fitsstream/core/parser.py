@@ -46,7 +46,7 @@ class Parser:
     """An incremental FITS parser with no I/O of its own.
 
     `name` labels errors, warnings and `FileStart`. Warnings ride on the events they concern;
-    `strict` raises them instead. `check_cards=False` skips the search of each header for quirks,
+    `strict` raises them instead. `check_cards=False` skips the search of each header for faults,
     which is most of the work when only a few keywords are wanted.
     """
 

@@ -33,7 +33,7 @@ class Image:
     """An image: an array, or an iterable of slabs, blocking or async.
 
     Slabs are stacked along their first axis. Given the whole `shape`, they may be any pieces in
-    C order, and nothing is spooled.
+    C order, and nothing waits in a temporary file.
 
     `grid` is the index that takes these pixels from the image that `header` describes, such as
     `np.s_[10:50, ::-1]`, so that its coordinates, sections and the like can follow. If `binned`,
@@ -65,8 +65,8 @@ class Table:
 
     A batch is a mapping of columns, a structured array, a `Batch` or Arrow data. The first one
     decides the types, unless `formats` gives a column's TFORM. Given the number of `rows`, a table
-    with no heap is not spooled. With `ascii` it is an ASCII table, as `to_ascii` makes one, and
-    `formats` may be such as F8.3, I5 or A20.
+    with no heap needs no temporary file. With `ascii` it is an ASCII table, as `to_ascii` makes
+    one, and `formats` may be such as F8.3, I5 or A20.
     """
 
     data: Any

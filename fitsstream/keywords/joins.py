@@ -240,14 +240,14 @@ RULES = (
     Rule(
         "Data subspace",
         Joined,
-        "DSTYPn, DSVALn, DSREFn and their kin",
+        "DSTYPn, DSVALn, DSREFn and the like",
         "A filter that is not the same in all the files is removed. If the chips differ, all are.",
         _subspace,
     ),
     Rule(
         "Observation",
         Joined,
-        "TIMEDEL, TIMEPIXR, DATE-AVG, MJD-AVG, EQUINOX, RADESYS, CCD_ID and its kin; TSORTKEY",
+        "TIMEDEL, TIMEPIXR, DATE-AVG, MJD-AVG, EQUINOX, RADESYS, CCD_ID and the like; TSORTKEY",
         "Stay if they agree, and are removed otherwise. TSORTKEY stays only for times that follow "
         "each other. Any keyword that is not listed here, such as OBJECT, OBS_ID or EXTVER, is the "
         "first file's.",

@@ -50,7 +50,7 @@ RULES = (
     Rule(
         "Statistics",
         ValuesChange,
-        "DATAMEAN, DATARMS, DATAPnn, GOODMIN, NGOODPIX, IRAF-MAX, MEDIAN, TOTCTS and their kin",
+        "DATAMEAN, DATARMS, DATAPnn, GOODMIN, NGOODPIX, IRAF-MAX, MEDIAN, TOTCTS and the like",
         "Removed, unless the values are all still there, as after a flip or `astype`, or your "
         "own stage has set them",
         _statistics,

@@ -125,7 +125,7 @@ def read(
     on_warning: Callable[[FitsWarning], object] | None = None,
     on_progress: Callable[[int, int | None], object] | None = None,
 ) -> Pipeline:
-    """A pipeline that reads these sources, one after another, unpacking gzip and its kin.
+    """A pipeline that reads these sources, one after another, undoing gzip and the like.
 
     Args:
         sources: Each a path, "-", a URL, bytes, an object with a blocking or async `read`, an
@@ -133,7 +133,7 @@ def read(
             stands for its files.
         strict: Make every warning an error.
         limits: Caps on what is held at once.
-        check_cards: Search each header for quirks. Off, a header costs a fraction as much.
+        check_cards: Search each header for faults. Off, a header costs a fraction as much.
         read_ahead: How many chunks may be read before the stages ask for them.
         follow: Read a file while it grows, until it is renamed or removed.
         idle: With `follow` or a live source, stop after this many seconds of nothing new.

@@ -30,7 +30,7 @@ class Report:
     files: int
     hdus: int
     bytes: int
-    """Before any packing; with `tee`, those of the first sink."""
+    """Before gzip or the like; with `tee`, those of the first sink."""
     warnings: tuple[FitsWarning, ...]
     """The first thousand."""
 

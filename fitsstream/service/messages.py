@@ -22,7 +22,7 @@ _HELD = 4 * CHUNK  # a message that unpacks to more is parsed twice instead of b
 
 
 def read_messages(messages: AsyncIterable[Bytes | tuple[str, Bytes]], **options: Any) -> Pipeline:
-    """A pipeline over messages, each the bytes of a file, packed or not, or a name and the bytes.
+    """A pipeline over messages, each the bytes of a file, gzipped or not, or a name and those.
 
     A message is checked to its end before any of it is passed on. One that is not whole FITS is
     left out with a `bad-message` warning; under `strict`, so is one with any other warning.

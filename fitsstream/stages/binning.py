@@ -31,7 +31,7 @@ def bin(
     """Count the rows of a table into an image, with WCS from the columns' keywords.
 
     An axis runs from its column's TLMIN to TLMAX. Without those, it runs over the data, which
-    must then be spooled. The image is held in memory.
+    must then wait in a temporary file. The image is held in memory.
 
     Args:
         axes: A column for each axis, as NAME or NAME=MIN:MAX[:STEP], with commas between.

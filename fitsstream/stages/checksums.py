@@ -20,7 +20,7 @@ _HELD = 1 << 16  # bytes
 def checksum(*, hdu: HDUNames = "*") -> Stage:
     """Write DATASUM and CHECKSUM, replacing any that are there.
 
-    The sums precede the data, so a destination that cannot seek gets each HDU from the spool.
+    The sums precede the data, so on its way to a pipe each HDU waits in a temporary file.
 
     Args:
         hdu: The HDUs to sum. The default is all of them.

@@ -70,9 +70,9 @@ def compress(
 ) -> Stage:
     """Compress images in tiles, as fpack does, but without loss unless asked.
 
-    A primary array moves to the first extension. The compressed image waits in the spool. What is
-    compressed already passes as it is. So do images whose tiles funpack could not read, those of
-    64-bit integers or of more than six axes, unless a codec is named.
+    A primary array moves to the first extension. The compressed image waits in a temporary file.
+    What is compressed already passes as it is. So do images whose tiles funpack could not read,
+    those of 64-bit integers or of more than six axes, unless a codec is named.
 
     Args:
         codec: rice, gzip, gzip2, hcompress, plio or none, or the standard's name for one. The

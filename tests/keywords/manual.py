@@ -1,4 +1,4 @@
-"""The page on keywords, from the table: python -m tests.keywords.manual > docs/keywords.md"""
+"""The page on keywords, from the table. tests.manual.reference writes it."""
 
 from fitsstream.keywords import roles
 from fitsstream.keywords.roles import Role
@@ -12,7 +12,7 @@ made right is removed, and a `keyword-removed` [warning](warnings.md#stages) nam
 are not listed here pass as they are. Among those are BUNIT, GAIN and photometric zero points, since
 an expression has no units: after `pixels`, use `set` for any that it has changed.
 
-This page is made from that table, by `python -m tests.keywords.manual > docs/keywords.md`.
+<!-- Made from the code by `python -m tests.manual.reference`. Edit the code. -->
 
 ## How keywords are read
 
@@ -100,7 +100,3 @@ def page():
     ]
     parts.append(ROLES.format(rows="\n".join(rows), lookups=", ".join(roles.LOOKUP_NAMES)))
     return "\n".join(parts)
-
-
-if __name__ == "__main__":
-    print(page(), end="")
