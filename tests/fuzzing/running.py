@@ -27,7 +27,9 @@ from tests.fuzzing.guidance import LONGEST, Steered, guided
 MEMORY = 512 << 20
 """Address space that a target may add. It is capped only on Linux."""
 PATIENCE = 3.0
-"""Seconds of processor time for one input. One that waits is given ten times that on the clock."""
+"""Seconds of processor time for one input. It may wait, doing nothing, for ten times as long."""
+_STIRRING = 0.002
+"""Seconds of processor time in such a wait that show a busy machine, and not a stuck input."""
 
 
 @dataclass
@@ -35,6 +37,7 @@ class Totals:
     inputs: int = 0
     refused: int = 0
     seconds: float = 0
+    """Of processor time."""
     findings: Counter = field(default_factory=Counter)
     """How often each kind was met."""
     examples: dict = field(default_factory=dict)
@@ -64,7 +67,7 @@ def _cap():
         resource.setrlimit(resource.RLIMIT_AS, (most, resource.getrlimit(resource.RLIMIT_AS)[1]))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     signal.signal(signal.SIGPROF, _hang)
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.signal(signal.SIGVTALRM, signal.SIG_DFL)  # a loop in C never gets to a handler
     warnings.simplefilter("error", RuntimeWarning)
     faulthandler.enable(sys.__stderr__)
 
@@ -77,7 +80,16 @@ def _kind(error):
 
 
 def _accepted(case):
-    signal.setitimer(signal.ITIMER_REAL, 10 * PATIENCE)
+    spent = [time.process_time()]
+
+    def look(*_):
+        spent.append(time.process_time())
+        if spent[-1] - spent[-2] < _STIRRING:
+            raise Hang
+
+    signal.signal(signal.SIGALRM, look)
+    signal.setitimer(signal.ITIMER_REAL, 10 * PATIENCE, 10 * PATIENCE)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 10 * PATIENCE)
     signal.setitimer(signal.ITIMER_PROF, PATIENCE)
     try:
         case.run()
@@ -86,14 +98,14 @@ def _accepted(case):
             raise error.__context__ from None
         return False
     finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        for timer in (signal.ITIMER_PROF, signal.ITIMER_VIRTUAL, signal.ITIMER_REAL):
+            signal.setitimer(timer, 0)
     return True
 
 
 def _work(target, seeds, seconds, drive, current, results):
     _cap()
-    totals, began = Totals(), time.monotonic()
+    totals, began = Totals(), time.process_time()
 
     def attempt(seed):
         current.value = repr((totals.inputs + 1, seed)).encode()
@@ -103,7 +115,8 @@ def _work(target, seeds, seconds, drive, current, results):
         except (Exception, Hang) as error:
             totals.found(_kind(error), seed, traceback.format_exc())
         totals.inputs += 1
-        if totals.inputs == len(seeds) or time.monotonic() > began + seconds:
+        totals.seconds = time.process_time() - began
+        if totals.inputs == len(seeds) or totals.seconds > seconds:
             results.send(totals)
             os._exit(0)  # there is no other way out of atheris
 
@@ -114,7 +127,7 @@ def _work(target, seeds, seconds, drive, current, results):
 
 
 def fuzz(target, seeds, seconds=float("inf"), corpus=None):
-    """Try these inputs until the time is up. A crash ends the run, and is its one finding.
+    """Try these inputs until the processor time is up. A crash ends the run, and is its one finding.
 
     With a `corpus` folder, atheris chooses as many inputs in their place.
     """
@@ -122,7 +135,6 @@ def fuzz(target, seeds, seconds=float("inf"), corpus=None):
     current, (ours, theirs) = context.RawArray("c", 5 * LONGEST), context.Pipe(duplex=False)
     case_of(target, seeds[0])  # builds the seed files here, where they are kept
     drive = None if corpus is None else guided(corpus, seeds[0])
-    began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder, chdir(folder), ours:
         arguments = (target, seeds, seconds, drive, current, theirs)
         child = context.Process(target=_work, args=arguments, daemon=True)
@@ -138,5 +150,4 @@ def fuzz(target, seeds, seconds=float("inf"), corpus=None):
             totals = Totals(inputs=count)
             totals.found(f"exit status {child.exitcode}", seed, "The process died.\n")
         child.join()
-    totals.seconds = time.monotonic() - began
     return totals

@@ -48,6 +48,7 @@ def test_a_short_run_finds_nothing(tmp_path):
         ("{}[0]", "KeyError"),
         ("np.ones(1) / 0", "RuntimeWarning"),
         ("while True: pass", "Hang"),
+        ("os.read(os.pipe()[0], 1)", "Hang"),
         ("os.kill(os.getpid(), signal.SIGKILL)", "exit status -9"),
         pytest.param(
             "np.empty(1 << 30, 'u1')",
