@@ -193,9 +193,9 @@ def _in_list(path: str) -> Iterator[Found]:
     for number, text in enumerate(read_text("/dev/stdin" if path == "-" else path).split("\n"), 1):
         if not (line := text.strip().strip("\ufeff")) or line.startswith("#"):
             continue
-        name = _as_meant(line)
-        if "\0" in name:
+        if "\0" in line:
             raise TransportError(f"line {number}: a name cannot hold a NUL character", source=path)
+        name = _as_meant(line)
         try:
             many = None if _is_list(name) or is_extended_name(name) else files_of(name)
         except NoFiles as error:

@@ -27,7 +27,9 @@ def _save(name, seed, details, folder):
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m tests.fuzzing", description=__doc__)
     parser.add_argument("targets", nargs="*", help=f"all, or some of: {', '.join(TARGETS)}")
-    parser.add_argument("--seconds", type=float, default=20, help="of processor time for each target (default 20)")
+    parser.add_argument(
+        "--seconds", type=float, default=20, help="of processor time for each target (default 20)"
+    )
     parser.add_argument("--inputs", type=int, default=10**12, help="the most for each target")
     parser.add_argument("--seed", type=int, help="the number of the first input (default random)")
     parser.add_argument("--blind", action="store_true", help="number the inputs, without atheris")

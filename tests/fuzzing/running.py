@@ -127,7 +127,7 @@ def _work(target, seeds, seconds, drive, current, results):
 
 
 def fuzz(target, seeds, seconds=float("inf"), corpus=None):
-    """Try these inputs until the processor time is up. A crash ends the run, and is its one finding.
+    """Try these inputs until the time is up. A crash ends the run, and is its one finding.
 
     With a `corpus` folder, atheris chooses as many inputs in their place.
     """

@@ -15,7 +15,7 @@ WCS = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": 20.
 WCS |= {"CRPIX1": 3.0, "CRPIX2": 2.0, "CDELT1": -0.01, "CDELT2": 0.01}
 
 
-def _columns(forms):
+def columns(forms):
     cards = {"TFIELDS": len(forms)}
     for n, (name, form) in enumerate(forms.items(), 1):
         cards |= {f"TTYPE{n}": name, f"TFORM{n}": form}
@@ -23,7 +23,7 @@ def _columns(forms):
 
 
 def _table(kind, forms, rows, heap=b"", **cards):
-    cards = _columns(forms) | {"PCOUNT": len(heap), "EXTNAME": "EVENTS", "GAIN": 2.5} | cards
+    cards = columns(forms) | {"PCOUNT": len(heap), "EXTNAME": "EVENTS", "GAIN": 2.5} | cards
     shape = (len(rows[0]), len(rows))
     return primary() + extension(kind, axes=shape, data=b"".join(rows) + heap, **cards)
 

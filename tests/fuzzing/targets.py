@@ -2,17 +2,16 @@
 
 import json
 import os
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import fitsstream as fs
-from fitsstream import stages
 from fitsstream.core.privacy import scrubbed
 from fitsstream.data.display import cell_texts, json_cells
 from fitsstream.interop import read_aips
 from fitsstream.interop.cfitsio.names import translate
+from fitsstream.interop.comparing.differences import Tolerance
+from fitsstream.interop.comparing.streams import differences
 from fitsstream.interop.jobs.naming import own_name
 from fitsstream.live.indi_xml import FrameEnd, Scanner
 from fitsstream.service.fetcher.landing import Landing
@@ -20,37 +19,12 @@ from fitsstream.service.sender.entries import parse_page
 from fitsstream.tape import read_tape
 from fitsstream.transports.net.urls import parse_address
 from fitsstream.transports.net.webclient import http_date
-from tests.fuzzing import bundles, packets, seeds, texts
+from tests.fuzzing import bundles, families, packets, seeds, texts, words
 from tests.fuzzing import mutations as mutate
+from tests.fuzzing.cases import LIMITS, TIGHT, Case, apply, call, drain
 from tests.support import ragged
 
 OLD_DATE = "Sun, 06 Nov 1994 08:49:37 GMT"
-MOST_OUTPUT = 4 << 20
-# Tiles, histograms and columns of a given format rightly grow as far as the row limit. All else
-# runs under the default, which is over the memory cap, so trusting a header is a finding.
-GROWING = ("bin", "compress")
-LIMITS = fs.Limits(spool=32 << 20)
-TIGHT = fs.Limits(spool=32 << 20, row=8 << 20)
-
-
-@dataclass
-class Case:
-    action: Callable
-    data: bytes
-    arguments: tuple = ()
-
-    def run(self):
-        self.action(self.data, *self.arguments)
-
-
-def drain(pipeline):
-    """Serialize the output, or its first megabytes, and so check its sizes against its headers."""
-    serializer, size = fs.Serializer(patch=lambda offset, raw: None), 0
-    with pipeline.events() as events:
-        for event in events:
-            size += len(serializer.feed(event))
-            if size > MOST_OUTPUT:
-                return
 
 
 def copy(data, seed):
@@ -86,15 +60,6 @@ def decode(data, whole, limits=LIMITS):
             for _, piece in zip(range(4), pieces, strict=False):
                 if isinstance(piece, fs.Batch):
                     _show(piece, hdu.header)
-
-
-def apply(data, *calls):
-    grows = any(name in GROWING or "format" in options for name, _, options in calls)
-    grows |= b"ZIMAGE" in data or b"ZTABLE" in data
-    pipeline = fs.read(data, limits=TIGHT if grows else LIMITS)
-    for name, arguments, options in calls:
-        pipeline |= getattr(stages, name)(*arguments, **options)
-    drain(pipeline)
 
 
 def open_name(data, brackets):
@@ -135,10 +100,6 @@ def scan(data, seed):
     assert frames([data]) == frames(ragged(data, seed, 200)), "the frames differ"
 
 
-def call(name, *arguments, **options):
-    return name, arguments, options
-
-
 HEADER_CALLS = [
     call("select", "EVENTS,SCI:2,type=image,1"),
     call("select", "1", promote=True),
@@ -147,6 +108,7 @@ HEADER_CALLS = [
     call("unset", "C*1", hdu="0,1"),
     call("history", "text 1"),
     call("checksum"),
+    call("keep", "NAXIS > 1 || EXTNAME == 'SCI' && GAIN * 2 < #CRPIX1", hdu="0,1"),
 ]
 TABLE_CALLS = [
     call("where", "X > 1"),
@@ -170,6 +132,27 @@ TABLE_CALLS = [
     call("bin", "TIME=0:4:0.5,Y=0:4", weight="TIME"),
     call("bin", "X", step=2.0),
     call("to_bintable"),
+]
+TABLE_REDUCTIONS = [
+    call("sort", "-X,Y"),
+    call("sort", "S"),
+    call("sort", "V,-OK"),
+    call("histogram", "X"),
+    call("histogram", "Y", step=0.5),
+    call("histogram", "TIME=0:4:0.5"),
+    call("histogram", "TIME", step=2.0),
+    call("to_ascii"),
+    call("to_ascii"),
+]
+IMAGE_REDUCTIONS = [
+    call("stack"),
+    call("stack", method="median"),
+    call("stack", method="sum", clip=2.0),
+    call("collapse", 1, method="max"),
+    call("collapse", 2, method="median"),
+    call("collapse", 2, clip=1.5),
+    call("collapse", 3, method="sum"),
+    call("split"),
 ]
 IMAGE_CALLS = [
     call("cutout", "2:5,1:4:2"),
@@ -249,7 +232,8 @@ def expressions(rng):
 
 def shapes(rng):
     data = mutate.shaped(rng)
-    calls = TABLE_CALLS if b"TFIELDS" in data or b"GROUPS" in data else IMAGE_CALLS
+    has_rows = b"TFIELDS" in data or b"GROUPS" in data
+    calls = TABLE_CALLS + TABLE_REDUCTIONS if has_rows else IMAGE_CALLS + IMAGE_REDUCTIONS
     chosen = rng.choice([*calls, *[call("verify", report_only=True), call("repair")] * 2])
     return _decoding(rng, data) if rng.random() < 0.25 else Case(apply, data, (chosen,))
 
@@ -268,6 +252,64 @@ def table_stages(rng):
 def image_stages(rng):
     data = mutate.damaged(rng, rng.choice(seeds.images()), mutate.IMAGE_KEYWORDS)
     return rng.choice([_decoding(rng, data), *[Case(apply, data, (rng.choice(IMAGE_CALLS),))] * 5])
+
+
+def table_reductions(rng):
+    data = _table(rng) + rng.choice([b"", seeds.good_times()[2880:]])
+    data = mutate.damaged(rng, data, mutate.COLUMN_KEYWORDS) if rng.random() < 0.1 else data
+    return Case(apply, data, (rng.choice(TABLE_REDUCTIONS),))
+
+
+def image_reductions(rng):
+    sound, chosen = rng.choice(seeds.images()), rng.choice(IMAGE_REDUCTIONS)
+    data = mutate.damaged(rng, sound, mutate.IMAGE_KEYWORDS)
+    if chosen[0] == "stack":
+        data = b"".join(rng.choices([data, data, sound], k=rng.randint(1, 3)))
+    return Case(apply, data, (chosen,))
+
+
+def grid_keywords(rng):
+    chosen = rng.choice([*IMAGE_CALLS[:3], *IMAGE_CALLS[4:9], *IMAGE_REDUCTIONS])
+    data = families.image(rng)
+    if chosen[0] == "stack":
+        data += rng.choice([data, families.image(rng)])
+    return Case(apply, data, (chosen,))
+
+
+def table_keywords(rng):
+    timed = [call("gti"), call("concat"), call("segment", 2), call("histogram", "TIME", step=2.0)]
+    chosen = rng.choice(rng.choice([timed, TABLE_CALLS, TABLE_REDUCTIONS]))
+    data = families.table(rng)
+    if chosen[0] == "concat":
+        data += rng.choice([data, families.table(rng)])
+    return Case(apply, data, (chosen,))
+
+
+def compare(data, other, tolerance):
+    a, b = (fs.read(each, limits=TIGHT) for each in (data, other))
+    for _ in differences(a, b, tolerance, ignored=lambda keyword: False):
+        pass
+
+
+def diff(rng):
+    sound, keywords = rng.choice(
+        [
+            (rng.choice(seeds.tables()), mutate.COLUMN_KEYWORDS),
+            (rng.choice(seeds.files()), mutate.KEYWORDS),
+            (rng.choice(seeds.images()), mutate.IMAGE_KEYWORDS),
+        ]
+    )
+    data = mutate.shaped(rng) if rng.random() < 0.1 else mutate.damaged(rng, sound, keywords)
+    other = rng.choice([sound, sound, data, mutate.real(rng, data), mutate.descriptor(rng, data)])
+    return Case(compare, data, (other, Tolerance(*rng.choices([0, 0, 1e-6, 1e308], k=2))))
+
+
+def chains(rng):
+    return Case(words.read_chain, words.damaged(rng, words.CHAINS, words.IN_CHAINS))
+
+
+def lists(rng):
+    return Case(words.read_list, words.damaged(rng, words.LISTS, words.IN_LISTS))
 
 
 def sky(rng):
@@ -290,7 +332,11 @@ def arguments(rng):
         return rng.choice(mutate.WHOLE if isinstance(value, int) else reals)
 
     calls, given = rng.choice(
-        [(HEADER_CALLS, seeds.files), (TABLE_CALLS, seeds.tables), (IMAGE_CALLS, seeds.images)]
+        [
+            (HEADER_CALLS, seeds.files),
+            (TABLE_CALLS + TABLE_REDUCTIONS, seeds.tables),
+            (IMAGE_CALLS + IMAGE_REDUCTIONS, seeds.images),
+        ]
     )
     name, values, options = rng.choice(calls)
     options = {key: changed(value) for key, value in options.items()}
@@ -404,7 +450,6 @@ def listing(rng):
 
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
-_ALL += [indi, urls, avro]
-_ALL += [listing, bundle]
-_ALL += [text_tables]
+_ALL += [table_reductions, image_reductions, grid_keywords, table_keywords, diff, chains, lists]
+_ALL += [indi, urls, avro, listing, bundle, text_tables]
 TARGETS = {target.__name__: target for target in _ALL}

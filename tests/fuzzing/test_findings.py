@@ -287,3 +287,9 @@ def test_a_tform_that_reads_as_a_number(stage):
     data = primary() + extension("BINTABLE", axes=(4, 1), data=struct.pack(">f", 2.5), **cards)
     data = data.replace(b"1.0E-09", b"   1E-9")
     assert result(data, stage)["V"].tolist() == result(data)["V"].tolist() == [2.5]
+
+
+def test_a_nul_after_a_tilde_in_a_list(tmp_path):
+    (listed := tmp_path / "list").write_bytes(b"# one\n# two\n~me\0/a.fits\n")
+    with pytest.raises(fs.TransportError, match="line 3: a name cannot hold a NUL"):
+        piped(f"@{listed}")
