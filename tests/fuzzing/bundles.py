@@ -1,7 +1,6 @@
 """Bundles of files, and the replies to them."""
 
-from contextlib import suppress
-
+import fitsstream as fs
 from fitsstream.service import Receipt, bundle_format
 from fitsstream.service.bundle_format import Answer, Member
 from fitsstream.service.receipts import Refusal
@@ -25,10 +24,12 @@ def damaged(rng):
 def unbundle(data, seed):
     bundle_format.answers_in(data, 3)
     unbundler, files = bundle_format.Unbundler(), {}
-    with suppress(Refusal):
+    try:
         for chunk in ragged(data, seed):
             for number, piece in unbundler.feed(bytes(chunk)):
                 files[number] = files.get(number, b"") + piece
         unbundler.close()
-        assert [*map(len, files.values())] == [each.bytes for each in unbundler.members]
-        assert b"".join(files.values()) == data.partition(b"\n")[2]
+    except Refusal as refusal:  # which the receiver turns into its answer
+        raise fs.FormatError(str(refusal)) from None
+    assert [*map(len, files.values())] == [each.bytes for each in unbundler.members]
+    assert b"".join(files.values()) == data.partition(b"\n")[2]
