@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 from fitsstream.cli.catalogue import STAGE_NAMES, VARIABLE, Catalogue
+from fitsstream.cli.console import Advised, has_advice
 from fitsstream.core.errors import FitsError, UsageError
 from fitsstream.stream.blame import blame
 from fitsstream.stream.stage import Stage
@@ -25,6 +26,7 @@ _NO_DESTINATIONS = (
     "select drop set unset history checksum where rows gti columns compute concat segment bin "
     "to-bintable cutout rebin pixels astype compress decompress verify repair"
 )
+_TAKE_GLOBS = ("pipe", "batch")
 
 
 def _option_widths(command: click.Command, context: click.Context) -> dict[str, int]:
@@ -73,7 +75,7 @@ class ChainCommand(click.Command):
                 and words[0] in _NO_DESTINATIONS.split()
                 and not os.path.lexists(words[0])
             ):
-                raise click.UsageError(_no_destination(words[0]), ctx)
+                raise Advised(_no_destination(words[0]))
             chain.arguments.append(words.pop(0))
             wanted -= 1
         chain.read(words[1:] if words[:1] == ["--"] else words)
@@ -143,7 +145,7 @@ class _Chain:
     def take_outer_option(self, words: list[str]) -> bool:
         self.options += (option := _take_option(words, self._widths))
         if not option and re.match(r"-(?!$|\[|\+\d|\.gz)", words[0]):
-            raise click.NoSuchOption(words[0].partition("=")[0], ctx=self._ctx)
+            raise self._no_option(words[0], self._widths)
         return bool(option)
 
     def read(self, words: list[str]) -> None:
@@ -175,7 +177,6 @@ class _Chain:
         self._previous = name = words.pop(0).replace("_", "-")
         command = self.known.command(name)
         widths = _option_widths(command, self._ctx)
-        arguments = [param for param in command.params if isinstance(param, click.Argument)]
         options: list[str] = []
         values: list[str] = []
         while words:
@@ -184,8 +185,8 @@ class _Chain:
             elif option := _take_option(words, self._widths):
                 self.options += option
             elif re.match("--[a-z]", words[0]):
-                options.append(words.pop(0))  # for click to refuse
-            elif self._takes(name, arguments, len(values), words[0]):
+                raise self._no_option(words[0], widths | self._widths, name)
+            elif stage_takes(self.known, command, len(values), words[0]):
                 values.append(words.pop(0))
             else:
                 break
@@ -193,18 +194,14 @@ class _Chain:
         with command.make_context(name, typed, parent=self._ctx) as context:
             return _built(command, context)
 
-    def _takes(self, name: str, arguments: list[click.Argument], count: int, word: str) -> bool:
-        """Whether a stage that has `count` arguments so far also takes this word."""
-        if count < len(arguments) and arguments[count].required:
-            return True
-        if count >= len(arguments) and not (arguments and arguments[-1].nargs < 0):
-            return False
-        # More than one KEY=VALUE may follow, and no stage has such a name.
-        if count >= len(arguments) and name in STAGE_NAMES:
-            return "=" in word
-        if name == "gti" and os.path.exists(word) and not os.path.isdir(word):
-            return True  # its FILE, whatever it is called
-        return not _is_file(word) and word not in self.known
+    def _no_option(self, word: str, flags: dict[str, int], stage: str | None = None) -> Exception:
+        from difflib import get_close_matches
+
+        flag = word.partition("=")[0]
+        near = get_close_matches(flag, list(flags), 1, cutoff=0.75)
+        page = f"fitsstream pipe {stage} --help" if stage else f"{self._ctx.command_path} --help"
+        hint = f"Did you mean {near[0]}?" if near else f"`{page}` lists them."
+        return Advised(f"No such option {flag!r}{f' for {stage}' if stage else ''}. {hint}")
 
     def _no_stage(self, word: str) -> Exception:
         from difflib import get_close_matches
@@ -214,18 +211,38 @@ class _Chain:
             return UsageError(f"no stage is named {word}; {reasons}")
         previous, names = self._previous, self.known.names()
         if previous is None and self.arguments[1:] and self.arguments[-1] in names:
-            return click.UsageError(_no_destination(self.arguments[-1]), self._ctx)
-        if os.path.exists(word) and previous is None:
-            hint = "If a glob brought it here, put the glob in quotes."
-        elif near := get_close_matches(word, names, 1, cutoff=0.75):
+            return Advised(_no_destination(self.arguments[-1]))
+        # The shell has made SRC and DST of a glob's first two files.
+        is_spread = self._ctx.command.name in _TAKE_GLOBS and all(
+            map(os.path.isfile, self.arguments)
+        )
+        near = get_close_matches(word, names, 1, cutoff=0.75)
+        if previous is None and is_spread and (not near or os.path.exists(word)):
+            hint = "If a glob gave several sources, put it in quotes, as in 'raw/*.fits' out/"
+        elif near:
             hint = f"Did you mean {near[0]}?"
         elif previous is not None:
             hint = (
                 f"If it belongs to {previous}, put commas in a list, and quotes round any blanks."
             )
         else:
-            hint = f"A glob needs quotes; the stages are {', '.join(names)}."
-        return click.UsageError(f"No such stage {word!r}. {hint}", self._ctx)
+            hint = f"The stages are {', '.join(names)}."
+        return Advised(f"No such stage {word!r}. {hint}")
+
+
+def stage_takes(known: Catalogue, command: click.Command, count: int, word: str) -> bool:
+    """Whether a stage that has `count` arguments so far also takes this word."""
+    arguments = [param for param in command.params if isinstance(param, click.Argument)]
+    if count < len(arguments) and arguments[count].required:
+        return True
+    if count >= len(arguments) and not (arguments and arguments[-1].nargs < 0):
+        return False
+    # More than one KEY=VALUE may follow, and no stage has such a name.
+    if count >= len(arguments) and command.name in STAGE_NAMES:
+        return "=" in word
+    if command.name == "gti" and os.path.exists(word) and not os.path.isdir(word):
+        return True  # its FILE, whatever it is called
+    return not _is_file(word) and word not in known
 
 
 def _built(command: click.Command, context: click.Context) -> Stage:
@@ -233,7 +250,7 @@ def _built(command: click.Command, context: click.Context) -> Stage:
     try:
         built = command.invoke(context)
     except UsageError as error:
-        if not isinstance(error.__cause__, ImportError):
+        if not has_advice(error.message):
             error.add_note(
                 f"usage: {' '.join([name, *command.collect_usage_pieces(context)])} (see --help)"
             )

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import os
+import re
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Protocol
+
+import click
 
 from fitsstream.core.errors import FitsError, FitsWarning, TransportError, UsageError
 from fitsstream.core.privacy import scrubbed
@@ -20,6 +24,26 @@ class Draw(Protocol):
     def __call__(self, done: int, total: int | None, note: str = "") -> None: ...
 
 
+class Advised(click.UsageError):
+    """A wrong command line, in a message that says what to do about it."""
+
+
+def has_advice(message: str) -> bool:
+    """An error gets one hint at most, so none is added to such a message."""
+    return re.search(r"(?i)did you mean|possible options|pip install", message) is not None
+
+
+def _installer() -> str:
+    """What adds a package here. Plain pip does not reach the environments of uv tool and pipx."""
+    import shlex
+
+    if os.path.exists(os.path.join(sys.prefix, "uv-receipt.toml")):
+        return f"uv pip install --python {shlex.quote(sys.prefix)}"
+    if os.path.exists(os.path.join(sys.prefix, "pipx_metadata.json")):
+        return f"pipx runpip {os.path.basename(sys.prefix)} install"
+    return "pip install"
+
+
 def printable(text: str) -> str:
     """The text with its control characters escaped, so that a file cannot drive the terminal."""
     if text.isprintable():
@@ -30,6 +54,8 @@ def printable(text: str) -> str:
 def say(message: str) -> None:
     with suppress(OSError):  # a failure here is met again, and reported, by the final flush
         sys.stdout.flush()
+    if "pip install" in message:
+        message = message.replace("pip install", _installer())
     print(f"fitsstream: {scrubbed(message)}", file=sys.stderr)
 
 
@@ -37,6 +63,19 @@ def complain(error: FitsError | str) -> None:
     """One line, and below it any notes, such as an expression with a caret."""
     notes = [line for note in getattr(error, "__notes__", ()) for line in note.split("\n")]
     say("\n".join(map(printable, [f"error: {error}", *notes])))
+
+
+def complain_of_usage(error: click.ClickException) -> None:
+    """As for our own errors: one line, and the usage unless that line has better advice."""
+    message, context = error.format_message(), getattr(error, "ctx", None)
+    if isinstance(error, click.exceptions.NoArgsIsHelpError):
+        print(message, file=sys.stderr)
+        return
+    told = UsageError(" ".join(message.split("\n\t")))
+    if context is not None and not isinstance(error, Advised) and not has_advice(message):
+        pieces = context.command.collect_usage_pieces(context)
+        told.add_note(f"usage: {' '.join([context.command_path, *pieces])} (see --help)")
+    complain(told)
 
 
 def exit_status(error: FitsError) -> int:

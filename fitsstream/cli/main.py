@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gc
-import io
 import os
 import signal
 import sys
@@ -14,9 +13,8 @@ from typing import NoReturn
 import click
 
 from fitsstream import __version__
-from fitsstream.cli.console import complain, exit_status, is_closed_pipe
+from fitsstream.cli.console import complain, complain_of_usage, exit_status, is_closed_pipe
 from fitsstream.core.errors import FitsError
-from fitsstream.core.privacy import scrubbed
 from fitsstream.runtime import stopping
 from fitsstream.stream.blame import in_one_line
 
@@ -35,8 +33,9 @@ COMMANDS = (
     "fetch",
     "receive",
     "batch",
+    "completion",
 )
-_CHAINED = ("pipe", "tape", "receive", "batch")  # these sort their own words
+_CHAINED = ("pipe", "tape", "receive", "batch", "completion")  # these sort their own words
 
 _signals: list[int] = []  # those that asked the process to stop
 
@@ -89,8 +88,7 @@ def _run(arguments: list[str]) -> int:
     except click.exceptions.Exit as done:
         status = done.exit_code
     except click.ClickException as error:
-        error.show(text := io.StringIO())
-        sys.stderr.write(scrubbed(text.getvalue()))
+        complain_of_usage(error)
         status = error.exit_code
     except Exception as error:
         if (told := in_one_line(error)) is None:

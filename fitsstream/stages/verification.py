@@ -8,8 +8,8 @@ from contextlib import closing
 from functools import partial
 
 from fitsstream.core.arguments import checked
-from fitsstream.core.errors import FormatError, UsageError
-from fitsstream.core.events import FileEnd
+from fitsstream.core.errors import FitsWarning, FormatError, UsageError
+from fitsstream.core.events import FileEnd, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.spool import Spool
 from fitsstream.stream.stage import Stage, builtin, stage
@@ -27,8 +27,8 @@ def verify(
 ) -> Stage:
     """Check the stream against the FITS standard, and pass it on unchanged.
 
-    Each finding is reported as a warning. A file with an error or a wrong checksum then fails at
-    its end, so that it is not delivered.
+    Each finding is reported as a warning, unless the reader has warned of it. A file with an error
+    or a wrong checksum then fails at its end, so that it is not delivered.
 
     Args:
         checksums_only: Check CHECKSUM and DATASUM, and nothing else.
@@ -52,8 +52,10 @@ async def _verify(
     on_finding: Callable[[Finding], object] | None,
 ) -> Events:
     def warn(finding: Finding) -> None:
-        events.warn(finding.code, as_warning(finding))
+        if not any(_tells(warning, finding) for warning in told):
+            events.warn(finding.code, as_warning(finding))
 
+    told: tuple[FitsWarning, ...] = ()  # by the reader, of the current HDU
     report = on_finding or warn
     first: Finding | None = None  # of those that fail the file
     failures = 0
@@ -69,6 +71,10 @@ async def _verify(
                 raise
             if event is None:
                 return
+            if isinstance(event, (HeaderEvent, SpecialRecords)):
+                told = event.warnings
+            elif isinstance(event, HDUEnd):
+                told += event.warnings
             for finding in verifier.feed(event):
                 report(finding)
                 if finding.severity is not Severity.WARNING:
@@ -76,6 +82,13 @@ async def _verify(
             if type(event) is FileEnd and first is not None and not report_only:
                 raise _refusal(first, failures)
             yield event
+
+
+def _tells(warning: FitsWarning, finding: Finding) -> bool:
+    """The reader gives one warning for all the cards with a quirk, and lists the first few."""
+    what, _, subject = finding.message.partition(": ")
+    said, _, subjects = warning.message.partition(": ")
+    return what == said and any(f", {subject}{end}" in f", {subjects}," for end in (",", " and "))
 
 
 def _refusal(first: Finding, failures: int) -> FormatError:
