@@ -106,7 +106,8 @@ def made(data: Any, nulls: Array | None, offsets: Array | None = None) -> Value:
     if nulls is None:
         return Value(data, None, offsets)
     if data.dtype.kind == "f":
-        return Value(np.where(nulls, np.nan, data), None, offsets)
+        is_right = data.shape == nulls.shape and not nulls.any()
+        return Value(data if is_right else np.where(nulls, np.nan, data), None, offsets)
     return Value(
         data, nulls if nulls.shape == data.shape else np.broadcast_to(nulls, data.shape), offsets
     )
