@@ -58,7 +58,7 @@ def opening(way, site, name, size):
         sock.sendall(f"POST / HTTP/1.0\r\n{tus}\r\nUpload-Length: {size}\r\n\r\n".encode())
         upload = ending(sock)[0].split(b"location: ")[1].split()[0].decode()
     kind = "Content-Type: application/offset+octet-stream"
-    return f"PATCH /{upload} {common}{tus}\r\n{kind}\r\nUpload-Offset: 0\r\n\r\n".encode()
+    return f"PATCH {upload} {common}{tus}\r\n{kind}\r\nUpload-Offset: 0\r\n\r\n".encode()
 
 
 def begin(way, site, size, name="a.fits"):

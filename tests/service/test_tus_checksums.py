@@ -19,6 +19,7 @@ from tests.network import (
     receiving,
     until,
 )
+from tests.service.sites import manuals_location, nginx
 
 A = frame(1)
 TUS = ("-H", "Tus-Resumable: 1.0.0")
@@ -29,9 +30,9 @@ def checksum(data):
     return f"sha256 {base64.b64encode(hashlib.sha256(data).digest()).decode()}"
 
 
-def location(url):
+def location(url, *more):
     about = "-H", f"Upload-Length: {len(A)}", "-H", "Upload-Metadata: filename YQ=="
-    return curl("-X", "POST", *TUS, *about, url).headers["location"]
+    return curl("-X", "POST", *TUS, *about, *more, url).headers["location"]
 
 
 def patch(url, offset, data, stated):
@@ -62,7 +63,7 @@ def test_a_damaged_piece_costs_only_itself(backend, tmp_path):
 @pytest.mark.parametrize("killed", [False, True])
 def test_half_a_piece_does_not_count(killed, tmp_path):
     with receiver_process(tmp_path, HTTP) as site:
-        url = urljoin(site.url, path := "/" + location(site.url))
+        url = urljoin(site.url, path := location(site.url))
         assert patch(url, 0, A[:3000], checksum(A[:3000])) == 204
         fields = [f"PATCH {path} HTTP/1.1", "Host: x", TUS[1], KIND, "Upload-Offset: 3000"]
         fields += [f"Upload-Checksum: {checksum(A[3000:])}", f"Content-Length: {len(A) - 3000}"]
@@ -86,8 +87,18 @@ def test_tuspy_sends_its_checksums(tmp_path):
     assert site.files() == {"x/y/a": A}
 
 
-def test_the_location_holds_under_the_path_of_a_proxy(tmp_path):
+def test_the_location_is_a_path_from_the_root(tmp_path):
     with receiving(tmp_path, HTTP) as site:
-        for path in ("/", "/night", "/night/", "/a/b/", "/a%2Fb/"):
-            found = urljoin(f"https://example.org/ingest{path}", location(site.url + path))
-            assert found.rpartition("/")[0] == "https://example.org/ingest/uploads"
+        for path, prefix in [("/", ""), ("/a/b/", ""), ("/", "//example.org"), ("/", "a:b")]:
+            found = location(site.url + path, "-H", f"X-Forwarded-Prefix: {prefix}")
+            assert found.rpartition("/")[0] == "/uploads"
+
+
+def test_tuspy_gets_through_the_manuals_nginx(tmp_path):
+    with (
+        receiving(tmp_path / "in", HTTP) as site,
+        nginx(tmp_path / "nginx", manuals_location(site.url)) as front,
+    ):
+        options = {"chunk_size": 7000, "metadata": {"filename": "a"}}
+        TusClient(f"{front.url}x/").uploader(file_stream=io.BytesIO(A), **options).upload()
+    assert site.files() == {"x/a": A}

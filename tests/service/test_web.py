@@ -9,7 +9,6 @@ import os
 import subprocess
 import sys
 import time
-from urllib.parse import urljoin
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -313,7 +312,7 @@ def test_the_rules_of_tus(site):
         assert create(*wrong).status == 400
     made = create("Upload-Defer-Length: 1", "Upload-Metadata: filename YQ==,flag")
     assert (made.status, made.headers["tus-resumable"]) == (201, "1.0.0")
-    url = urljoin(site.url, made.headers["location"])
+    url = site.url + made.headers["location"]
     assert patch(0, A[:100], kind="text/plain").status == 415
     assert patch(1, A[:100]).status == 409
     overridden = patch(0, A[:100], "-X", "POST", "-H", "X-HTTP-Method-Override: PATCH")

@@ -69,9 +69,13 @@ async def create(request: Request, site: Site, uploads: Uploads) -> Response:
         name=name, peer=peer_of(request), length=length, sha256=sha256, metadata=metadata
     )
     upload_id = await uploads.create(record, request.headers.get("idempotency-key"))
-    # Relative to the request, since a proxy may have mounted the receiver under a path of its own.
-    to_root = "../" * (request.scope["raw_path"].count(b"/") - 1)
-    return Response(status_code=201, headers={"Location": to_root + UPLOADS[1:] + upload_id})
+    return Response(status_code=201, headers={"Location": _mount(request) + UPLOADS + upload_id})
+
+
+def _mount(request: Request) -> str:
+    """The path at which a proxy says that it has put the receiver. It can name no other host."""
+    prefix = request.headers.get("x-forwarded-prefix", "").rstrip("/")
+    return prefix if re.fullmatch(r"(/[\w.~%+-]+)+", prefix, re.ASCII) else ""
 
 
 def _checksum_in(request: Request) -> Checksum | None:

@@ -73,8 +73,8 @@ class Remote:
     async def find_upload(self, location: str) -> tuple[str, Reply]:
         """The URL that a Location stands for, and the answer to a HEAD of it.
 
-        Only its path is taken, so that the token goes to no other host. An old receiver gives a
-        path from its own root, which lacks what a proxy has stripped: some start of the folder's.
+        Only its path is taken, so that the token goes to no other host. Unless a proxy has told
+        the receiver what it strips, the path lacks that: some start of the folder's.
         """
         with self.client.failures("send"):
             path = httpx.URL(self.url()).join(location).raw_path.decode()
