@@ -158,13 +158,18 @@ class Scaling:
             nulls = np.isnan(values) if nulls is None else nulls | np.isnan(values)
         if values.dtype.kind != "f" and self.scale == 1 and isinstance(self.zero, int):
             values = values.view(np.uint8) if values.dtype.kind == "b" else values
-            outside = (values < limits.min + self.zero) | (values > limits.max + self.zero)
+            judged, low, beyond = values, limits.min + self.zero, limits.max + 1 + self.zero
             unsigned = np.dtype(f"u{self.stored.itemsize}")
-            scaled = values.astype(unsigned) - unsigned.type(self.zero % 2**limits.bits)
+            scaled = values.astype(unsigned)
+            if self.zero:
+                scaled -= unsigned.type(self.zero % 2**limits.bits)
         else:
-            scaled = np.rint((values - np.float64(self.zero)) / self.scale)
-            outside = (scaled < limits.min) | (scaled >= float(limits.max + 1))
-        self._refuse(values[outside if nulls is None else outside & ~nulls])
+            judged = scaled = self._rounded(values)
+            low, beyond = limits.min, float(limits.max + 1)
+        # The extremes are quicker to find than each value that is outside. A NaN fails both.
+        if judged.size and not (low <= judged.min() and judged.max() < beyond):
+            outside = (judged < low) | (judged >= beyond)
+            self._refuse(values[outside if nulls is None else outside & ~nulls])
         stored: Array = scaled.astype(self.stored, order="C")
         if self.null is not None and limits.min <= self.null <= limits.max:
             taken = stored == self.null
@@ -175,6 +180,14 @@ class Scaling:
         elif nulls is not None and nulls.any():
             raise StageError("there are nulls, but no TNULL or BLANK value to store them as")
         return stored
+
+    def _rounded(self, values: Array) -> Array:
+        if self.is_plain and values.dtype.kind == "f" and values.itemsize in (4, 8):
+            return np.asarray(np.rint(values))
+        scaled = np.asarray(values - np.float64(self.zero))
+        if self.scale != 1:
+            scaled /= self.scale
+        return np.rint(scaled, out=scaled)
 
     def _refuse(self, values: Array) -> None:
         if values.size:

@@ -15,14 +15,18 @@ T = TypeVar("T")
 Work: TypeAlias = tuple[Callable[[], T], int]
 """Some work, and the bytes of pixels or rows that it holds."""
 
-BATCH_BYTES = 2 * CHUNK
 BATCH_TILES = 2048
 _IN_FLIGHT = 16 * CHUNK
+_AT_WORK = 4 * CHUNK  # of tiles, which the threads share: more cores take smaller batches
 _MOST_THREADS = 4  # beyond this, the thread that reads and writes is the limit
 
 
+def _threads() -> int:
+    return min(max(2, CORES.width), _MOST_THREADS)
+
+
 def batch_length(tile_bytes: int) -> int:
-    return max(1, min(BATCH_BYTES // tile_bytes, BATCH_TILES))
+    return max(1, min(_AT_WORK // _threads() // tile_bytes, BATCH_TILES))
 
 
 async def results(
@@ -33,7 +37,7 @@ async def results(
         async for work, _ in works:
             yield work()
         return
-    least = _IN_FLIGHT // (2 * min(CORES.width, _MOST_THREADS))
+    least = _IN_FLIGHT // max(4, _threads() + 1)  # each that runs has arrays of its own
 
     async def started() -> AsyncGenerator[tuple[JobTask[T], int], None]:
         async for work, size in works:
