@@ -1,4 +1,4 @@
-"""The compression algorithms (FITS 4.0 section 10.4), a tile at a time.
+"""The compression algorithms (FITS 4.0 section 10.4), for one tile or a run of them.
 
 Each releases the GIL. A decoder gives flat integers in the width that the tile was stored with,
 and raises FormatError for bytes that cannot be a tile of that shape.

@@ -105,7 +105,7 @@ class ImageDecoder:
         pixels, at = np.empty(sum(tile.size for tile in tiles), self._output), 0
         unpacked = self._tiles(rows, tiles)
         with np.errstate(all="ignore"):
-            for run in like_runs(unpacked, _Unpacked.kind, lambda each: 8 * each.tile.size):
+            for run in like_runs(unpacked, _Unpacked.kind, lambda each: 4 * each.tile.size):
                 size = len(run) * run[0].tile.size
                 block, at = pixels[at : at + size].reshape(len(run), -1), at + size
                 if run[0].line:

@@ -58,10 +58,11 @@ def dither(seed: int, numbers: Iterable[int], size: int) -> Array:
 
 
 def restore(steps: Array, scales: Array, zeros: Array, offsets: Array | None) -> Array:
-    """The operations are in CFITSIO's order, so that they round alike."""
-    values = steps.astype(np.float64)
-    if offsets is not None:
-        values -= offsets
+    """The operations are in CFITSIO's order, so that they round alike. `offsets` is used up."""
+    if offsets is None:
+        values = steps.astype(np.float64)
+    else:
+        values = np.subtract(steps, offsets, out=offsets)
         values += 0.5
     values *= scales[:, None]
     values += zeros[:, None]
