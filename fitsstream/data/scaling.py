@@ -165,7 +165,7 @@ class Scaling:
                 scaled -= unsigned.type(self.zero % 2**limits.bits)
         else:
             judged = scaled = self._rounded(values)
-            low, beyond = limits.min, float(limits.max + 1)
+            low, beyond = limits.min, limits.max + 1  # powers of two, so exact as floats
         # The extremes are quicker to find than each value that is outside. A NaN fails both.
         if judged.size and not (low <= judged.min() and judged.max() < beyond):
             outside = (judged < low) | (judged >= beyond)
