@@ -94,14 +94,15 @@ def devices(monkeypatch):
         return number
 
     system = SimpleNamespace(
-        open=open_,
         read=lambda fd, size: drives[fd].read(size),
         write=lambda fd, data: drives[fd].write(data),
         close=lambda fd: drives[fd].close(),
         **{name: getattr(os, name) for name in ("fspath", "O_RDONLY", "O_RDWR")},
     )
     monkeypatch.setattr(device, "os", system)
-    ioctl = SimpleNamespace(ioctl=lambda fd, *args: drives[fd].ioctl(*args))
-    monkeypatch.setattr(device, "fcntl", ioctl)
+    linux = SimpleNamespace(
+        open_fd=open_, ioctl=lambda fd, *args: drives[fd].ioctl(*args), require_linux=str
+    )
+    monkeypatch.setattr(device, "system", linux)
     yield drives
     assert not any(each.is_open for each in drives)

@@ -17,7 +17,7 @@ from fitsstream.core.errors import TransportError
 from fitsstream.core.privacy import public
 from fitsstream.interop.jobs import batching
 from fitsstream.interop.jobs.naming import without_brackets
-from fitsstream.runtime.pool import usable_cores
+from fitsstream.runtime.system import usable_cores
 from fitsstream.stream.stage import Stage
 
 

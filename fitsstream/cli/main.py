@@ -15,7 +15,7 @@ import click
 from fitsstream import __version__
 from fitsstream.cli.console import complain, complain_of_usage, exit_status, is_closed_pipe
 from fitsstream.core.errors import FitsError
-from fitsstream.runtime import stopping
+from fitsstream.runtime import stopping, system
 from fitsstream.stream.blame import in_one_line
 
 # Each is the function of its name in the module of its name, imported only if it is run.
@@ -105,10 +105,10 @@ def main() -> NoReturn:
     # numpy's BLAS would start a thread for each core, and nothing here multiplies matrices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own keeps what was freed
-    for number in (signal.SIGTERM, signal.SIGHUP):
+    for number in system.ENDING_SIGNALS:
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _interrupt)
-    stopping.claimed += (signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
+    stopping.claimed += (*system.ENDING_SIGNALS, signal.SIGINT)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Once it has freed a block this large, glibc keeps chunks for reuse instead of returning each
@@ -134,5 +134,5 @@ def main() -> NoReturn:
         complain(f"internal error, {error!r}; FITSSTREAM_DEBUG=1 shows where")
         status = 1
     # What is left in the buffer would fail again, and noisily, when Python flushes it at exit.
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    os.dup2(system.open_fd(os.devnull, os.O_WRONLY), 1)
     sys.exit(status)

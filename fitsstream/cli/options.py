@@ -68,9 +68,7 @@ class Reading:
 
     def is_live(self, source: str) -> bool:
         """Whether the source may pause, so that output should not wait for more of it."""
-        return "follow" in self.live or not os.path.isfile(
-            "/dev/stdin" if source == "-" else source
-        )
+        return "follow" in self.live or not os.path.isfile(0 if source == "-" else source)
 
     @contextmanager
     def selecting(self, source: str, names: HDUNames | None) -> Iterator[Selection]:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import gc
-import os
 import signal
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -14,11 +12,11 @@ from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.console import say
 from fitsstream.cli.options import SECONDS, Reading, checking_options, file_gap_option
 from fitsstream.cli.transfers import given, notices, print_receipt, size_option, token_option
+from fitsstream.runtime import system
 
 if TYPE_CHECKING:
     from fitsstream.service.receiver.lifetime import Receiver
 
-_M_ARENA_MAX = -8  # malloc.h
 _CONNECTIONS = 2048  # more than the library takes, as the command may raise its own limits
 
 
@@ -73,31 +71,11 @@ def receive(folder: str, listen: tuple[str, ...], reading: Reading, **options: A
     options |= {"strict": reading.strict, "limits": reading.limits, "on_receipt": print_receipt}
     options = {"max_connections": _CONNECTIONS} | given(options)
     receiver = Receiver(folder, *listen, **options)
-    _allow_descriptors(3 * options["max_connections"] + 512)
-    _share_heaps()
+    system.allow_descriptors(3 * options["max_connections"] + 512)
+    system.share_heaps()
     gc.set_threshold(2000)  # the command line's own suits short runs, not months
     with notices(reading.quiet):
         anyio.run(_serve, receiver)
-
-
-def _allow_descriptors(wanted: int) -> None:
-    """As far as the hard limit goes. The usual soft one, 1024, is too low for a crowd."""
-    import resource
-
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-
-
-def _share_heaps() -> None:
-    """glibc gives each thread a heap, which keeps what it has freed. Two serve as fast."""
-    with suppress(ImportError, AttributeError, OSError, ValueError):
-        import ctypes
-
-        if os.confstr("CS_GNU_LIBC_VERSION") and "MALLOC_ARENA_MAX" not in os.environ:
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
 
 
 async def _serve(receiver: Receiver) -> None:
@@ -111,7 +89,11 @@ async def _serve(receiver: Receiver) -> None:
         scope.cancel()
 
     wanted = [signal.SIGTERM, signal.SIGINT]
-    wanted += [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN)  # nohup
+    wanted += [  # SIGHUP, but not under nohup
+        signal.Signals(each)
+        for each in system.ENDING_SIGNALS[1:]
+        if signal.getsignal(each) is not signal.SIG_IGN
+    ]
     with anyio.open_signal_receiver(*wanted) as signals, anyio.CancelScope() as scope:
         async with open_runtime() as runtime, receiver:
             for url in receiver.urls:

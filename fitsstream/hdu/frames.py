@@ -18,6 +18,7 @@ from fitsstream.core.events import DataEvent
 from fitsstream.data.images import image_scaling
 from fitsstream.data.scaling import Array, Scaling
 from fitsstream.hdu.input import HDUInput
+from fitsstream.runtime import system
 from fitsstream.stream.spool import Spool
 
 
@@ -41,9 +42,9 @@ def _stamp(descriptor: int) -> tuple[int, ...]:
 
 def _reread(path: str, stamp: tuple[int, ...], offset: int, size: int) -> bytes:
     with os_errors("read", path):
-        descriptor = os.open(path, os.O_RDONLY)
+        descriptor = system.open_fd(path, os.O_RDONLY)
         try:
-            data = os.pread(descriptor, size, offset)
+            data = system.read_at(descriptor, size, offset)
             if len(data) != size or _stamp(descriptor) != stamp:
                 raise TransportError("the file has changed while it was in use", source=path)
         finally:
@@ -60,7 +61,7 @@ def _in_place(hdu: HDUInput, scaling: Scaling) -> Frame | None:
     try:
         with open(path, "rb", buffering=0) as file:
             is_cut = os.fstat(file.fileno()).st_size < head.offset + len(header) + hdu.layout.size
-            if is_cut or os.pread(file.fileno(), len(header), head.offset) != header:
+            if is_cut or system.read_at(file.fileno(), len(header), head.offset) != header:
                 return None
             read = partial(_reread, os.path.abspath(path), _stamp(file.fileno()))
     except OSError:  # the source has it open still

@@ -190,7 +190,7 @@ def is_fits(path: str) -> bool:
 
 def _in_list(path: str) -> Iterator[Found]:
     """One source a line, in the list's own order. A line may be a folder or a glob."""
-    for number, text in enumerate(read_text("/dev/stdin" if path == "-" else path).split("\n"), 1):
+    for number, text in enumerate(read_text(0 if path == "-" else path).split("\n"), 1):
         if not (line := text.strip().strip("\ufeff")) or line.startswith("#"):
             continue
         if "\0" in line:

@@ -11,11 +11,12 @@ from pathlib import Path
 from fitsstream.core.errors import os_errors
 from fitsstream.pipeline.feeds import Delivery
 from fitsstream.pipeline.naming import safe_stem
+from fitsstream.runtime import system
 from fitsstream.stream.custody import Attempt
 from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import CHUNK
 from fitsstream.transports.endpoints import is_store
-from fitsstream.transports.files import publish, sync_folder
+from fitsstream.transports.files import publish
 
 QUARANTINE = "quarantine"
 
@@ -65,10 +66,10 @@ def sync_files(paths: Iterable[str]) -> None:
     for path in paths:
         folders.add(os.path.dirname(path) or ".")
         with os_errors("write", path), suppress(FileNotFoundError, PermissionError):
-            sync_folder(path)
+            system.sync_path(path)
     for folder in folders:
         with os_errors("write", folder), suppress(FileNotFoundError, PermissionError):
-            sync_folder(folder)
+            system.sync_path(folder)
 
 
 def kept_aside(delivery: Delivery, folders: Sequence[str]) -> str | None:

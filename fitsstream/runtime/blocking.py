@@ -7,13 +7,13 @@ a third of a short command's time. `looped` has the one for asyncio and trio.
 
 from __future__ import annotations
 
-import select
 import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Generic, Protocol, TypeVar
 
+from fitsstream.runtime import system
 from fitsstream.runtime.pool import Job, Lane
 
 T = TypeVar("T")
@@ -127,12 +127,10 @@ class Runtime:
         return ThreadSignal()
 
     async def readable(self, fd: int) -> None:
-        is_readable(fd, None)
+        system.is_ready(fd, None)
 
     async def writable(self, fd: int) -> None:
-        poller = select.poll()
-        poller.register(fd, select.POLLOUT)
-        if not poller.poll(self._patience):
+        if not system.is_ready(fd, self._patience, writing=True):
             raise TimeoutError("the reader has stalled")
 
     @contextmanager
@@ -169,12 +167,6 @@ class Offloaded:
     def __getattr__(self, name: str) -> Any:
         method = getattr(self._target, name)
         return lambda *args: self._runtime.offload(method, *args, abandon=self._abandon)
-
-
-def is_readable(fd: int, milliseconds: int | None = 0) -> bool:
-    poller = select.poll()
-    poller.register(fd, select.POLLIN)
-    return bool(poller.poll(milliseconds))
 
 
 def drive(awaitable: Awaitable[T]) -> T:

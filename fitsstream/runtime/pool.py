@@ -10,23 +10,17 @@ concurrent.futures would import logging, which a short command would feel.
 from __future__ import annotations
 
 import contextvars
-import os
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+from fitsstream.runtime import system
+
 T = TypeVar("T")
 
 _IDLE = 10.0  # seconds for which a thread waits for another job
-
-
-def usable_cores() -> int:
-    """A cluster's scheduler may allow a job only a few of the machine's cores."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _taken_lock() -> threading.Lock:
@@ -173,8 +167,7 @@ in_use = _pool = _Pool()
 
 CALLS = Lane(40)
 """For calls that wait on a disk or a library, and do return."""
-CORES = Lane(usable_cores())
+CORES = Lane(system.usable_cores())
 """For computing that releases the GIL."""
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.forget_threads)
+system.after_fork(_pool.forget_threads)

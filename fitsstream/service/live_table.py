@@ -34,8 +34,10 @@ from fitsstream.hdu.table_plans import own_units
 from fitsstream.hdu.table_writer import TableWriter
 from fitsstream.keywords.recasting import empty_primary
 from fitsstream.keywords.values import add_keywords
+from fitsstream.runtime import system
+from fitsstream.runtime.system import write_at
 from fitsstream.transports.base import CHUNK
-from fitsstream.transports.files import publish, sync_folder, write_at
+from fitsstream.transports.files import publish
 from fitsstream.transports.growing_tables import FINISHED, GROWING
 from fitsstream.transports.packing import packing_for
 
@@ -50,15 +52,21 @@ class _File:
         self.extensions = 1
         self._note_last(len(GROWING), table)
         hidden = pattern.with_name(f".{pattern.name[:40]}.{os.urandom(6).hex()}.part")
-        self._fd = os.open(hidden, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        self._fd = system.open_fd(hidden, os.O_WRONLY | os.O_CREAT | os.O_EXCL)
         try:
             write_at(self._fd, GROWING + table, 0)
-            os.fsync(self._fd)
+            system.sync(self._fd)
+            if not system.MOVES_OPEN_FILES:
+                fd, self._fd = self._fd, -1
+                os.close(fd)
             while not publish(str(hidden), str(path := _next_path(pattern))):
                 pass
-            sync_folder(path.parent)
+            if self._fd < 0:
+                self._fd = system.open_fd(path, os.O_WRONLY)
+            system.sync_path(path.parent)
         except BaseException:
-            os.close(self._fd)
+            if self._fd >= 0:
+                os.close(self._fd)
             hidden.unlink(missing_ok=True)
             raise
         self.path = path
@@ -85,10 +93,10 @@ class _File:
         try:
             if size > self.size:
                 os.ftruncate(self._fd, size)  # readers pass over the zeros
-                os.fsync(self._fd)
+                system.sync(self._fd)
             self._state(self._rows, self._pcount + size - self.end)
             write_at(self._fd, data, offset)
-            os.fsync(self._fd)
+            system.sync(self._fd)
         except BaseException:
             with suppress(OSError):
                 self._state(self._rows, self._pcount)
@@ -97,7 +105,7 @@ class _File:
                 os.ftruncate(self._fd, self.size)
             raise
         self._state(rows, self._pcount)
-        os.fsync(self._fd)
+        system.sync(self._fd)
         self.size, self._rows = size, rows
 
     def _state(self, rows: int, pcount: int) -> None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, Self
 
 from fitsstream.core.errors import LimitError, os_errors
+from fitsstream.runtime import system
 from fitsstream.transports.base import CHUNK, Bytes
 
 IN_MEMORY = 4 * CHUNK
@@ -48,7 +48,9 @@ class Spool:
             return bytes(memoryview(self._memory)[offset : offset + size])
         with os_errors("read", "the spool"):
             self._file.flush()
-            return os.pread(self._file.fileno(), min(size, max(0, self.size - offset)), offset)
+            return system.read_at(
+                self._file.fileno(), min(size, max(0, self.size - offset)), offset
+            )
 
     def chunks(self, size: int = CHUNK) -> Iterator[bytes]:
         for offset in range(0, self.size, size):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import errno
-import fcntl
 import os
 import stat
 import sys
@@ -12,6 +10,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import BinaryIO
 
 from fitsstream.core.errors import TransportError, UsageError, os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.blocking import AsyncFile, Offloaded, Runtime
 from fitsstream.transports import pipes
 from fitsstream.transports.base import Bytes, ByteSink, ByteSource, Undoing, read_sizes
@@ -107,10 +106,12 @@ class AtomicFile(FileSink):
         with os_errors("write", self.name):
             if self._overwrite and os.path.exists(self._target):
                 self._replaces = True
-                os.fchmod(self._handle.fileno(), stat.S_IMODE(os.stat(self._target).st_mode))
+                os.chmod(self._temporary, stat.S_IMODE(os.stat(self._target).st_mode))
                 # The old file is about to go, so the new one must survive a power cut.
-                await self._runtime.offload(os.fsync, self._handle.fileno())
+                await self._runtime.offload(system.sync, self._handle.fileno())
             self._handle.close()
+            if not system.MOVES_OPEN_FILES:
+                self._let_go()
             if self._overwrite:
                 os.replace(self._temporary, self._target)
             elif not publish(self._temporary, self._target):
@@ -165,9 +166,9 @@ def _hidden_beside(target: str) -> str:
 def _claimed_beside(target: str) -> tuple[str, int]:
     """A new hidden file, and a descriptor whose lock says that its writer is alive."""
     while True:
-        fd = os.open(path := _hidden_beside(target), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        fd = system.open_fd(path := _hidden_beside(target), os.O_WRONLY | os.O_CREAT | os.O_EXCL)
         with suppress(OSError):  # not every file system has locks
-            fcntl.flock(fd, fcntl.LOCK_EX)
+            system.lock(fd, wait=True)
         if os.path.lexists(path):  # it may have been taken for abandoned before it was locked
             return path, fd
         os.close(fd)
@@ -176,9 +177,9 @@ def _claimed_beside(target: str) -> tuple[str, int]:
 def remove_if_abandoned(path: str) -> None:
     """Remove the hidden file of an AtomicFile, if its writer is known to have gone."""
     with suppress(OSError):
-        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        fd = system.open_fd(path, os.O_RDONLY | system.NO_WAIT)
         try:
-            fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            system.lock(fd, shared=True)
             os.unlink(path)
         finally:
             os.close(fd)
@@ -191,7 +192,7 @@ def publish(temporary: str, target: str) -> bool:
     except FileExistsError:
         return False
     except OSError as error:
-        if error.errno not in (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS):
+        if error.errno not in system.NO_HARD_LINKS:
             raise
         if os.path.lexists(target):  # this file system has no hard links
             return False
@@ -199,23 +200,6 @@ def publish(temporary: str, target: str) -> bool:
     else:
         os.unlink(temporary)
     return True
-
-
-def write_at(fd: int, data: Bytes, offset: int) -> None:
-    """Write all of `data`, of which one call may take only a part."""
-    rest = memoryview(data)
-    while rest:
-        done = os.pwrite(fd, rest, offset)
-        rest, offset = rest[done:], offset + done
-
-
-def sync_folder(path: str | os.PathLike[str]) -> None:
-    """Make the names in a folder survive a power cut."""
-    fd = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
 
 
 def file_sha256(path: str | os.PathLike[str]) -> str:
@@ -233,11 +217,6 @@ def _close_quietly(handle: BinaryIO) -> None:
     # Closing retries a failed write, whose error has been raised already.
     with suppress(OSError):
         handle.close()
-
-
-def can_patch(fd: int) -> bool:
-    regular = stat.S_ISREG(os.fstat(fd).st_mode)
-    return regular and not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
 
 
 def file_type(path: str) -> int | None:
@@ -294,14 +273,14 @@ async def _device_sink(path: str | None, runtime: Runtime) -> AsyncIterator[Byte
         handle = open(path or 1, "wb", closefd=path is not None)  # noqa: SIM115
     try:
         fd = handle.fileno()
-        if handle.isatty():
+        if system.is_terminal(fd):
             raise UsageError("FITS is binary and will not be written to a terminal; redirect it")
         if pipes.is_stream(fd):
             async with pipes.inherited_sink(fd, name, runtime) as sink:
                 yield sink
         else:
             yield FileSink(
-                Offloaded(handle, runtime), name, handle.tell() if can_patch(fd) else None
+                Offloaded(handle, runtime), name, handle.tell() if system.can_patch(fd) else None
             )
     finally:
         _close_quietly(handle)

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 
 from fitsstream.core.errors import TransportError, os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.transports.base import CHUNK, Bytes, ByteSource
 from fitsstream.transports.files import file_type
@@ -30,7 +31,7 @@ class _File:
         self._deadline = math.inf
 
     def at(self, offset: int, size: int) -> bytes:
-        return os.pread(self._fd, size, offset)
+        return system.read_at(self._fd, size, offset)
 
     async def more(self, offset: int, size: int) -> bytes:
         deadline = time.monotonic() + self._idle
@@ -114,7 +115,7 @@ async def followed(path: str, runtime: Runtime, idle: float | None) -> AsyncIter
     while not os.path.exists(path) and time.monotonic() < deadline:
         await runtime.sleep(_POLL)
     with os_errors("open", path):
-        fd = os.open(path, os.O_RDONLY)
+        fd = system.open_fd(path, os.O_RDONLY)
     try:
         file = _File(fd, path, runtime, idle)
         if file.at(0, len(GROWING)) != GROWING:

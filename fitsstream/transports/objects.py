@@ -15,10 +15,11 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 from fitsstream.core.errors import TransportError, UsageError, os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Offloaded, Runtime
 from fitsstream.transports import pipes
 from fitsstream.transports.base import CHUNK, MEMORY, Bytes, ByteSink, ByteSource
-from fitsstream.transports.files import FileSink, FileSource, can_patch
+from fitsstream.transports.files import FileSink, FileSource
 
 # Their files claim to be seekable, but seek by unpacking everything on the way.
 _FALSE_SEEKERS = ("gzip", "bz2", "lzma", "zipfile", "isal")
@@ -151,11 +152,22 @@ async def _is_seekable(file: Any) -> bool:
     return True
 
 
+def _is_socket(target: Any) -> bool:
+    socket = sys.modules.get("socket")
+    return socket is not None and type(target) is socket.socket
+
+
+def _as_file(sock: Any, mode: str) -> Any:
+    """Where a socket has no descriptor to read or write, a thread blocks on it."""
+    if not sock.getblocking():
+        system.require_posix("a non-blocking socket object")
+    return sock.makefile(mode, buffering=0)
+
+
 def _stream_descriptor(target: Any) -> int | None:
     """The descriptor of a plain pipe or socket object, which can be waited for directly."""
     raw = target.raw if type(target) in (io.BufferedReader, io.BufferedWriter) else target
-    socket = sys.modules.get("socket")
-    plain = type(raw) is io.FileIO or (socket is not None and type(raw) is socket.socket)
+    plain = type(raw) is io.FileIO or (system.SOCKETS_ARE_FILES and _is_socket(raw))
     return raw.fileno() if plain and pipes.is_stream(raw.fileno()) else None
 
 
@@ -178,6 +190,9 @@ async def object_source(target: Any, runtime: Runtime) -> AsyncIterator[ByteSour
         yield MemorySource(target, runtime)
     elif (fd := _stream_descriptor(target)) is not None:
         yield pipes.PipeSource(fd, name, runtime, _take_buffered(target))
+    elif _is_socket(target):
+        with _as_file(target, "rb") as file:
+            yield _ObjectSource(Offloaded(file, runtime, abandon=True), "read", name, False)
     elif isinstance(target, io.TextIOBase):
         raise UsageError("the file is open as text; open it in binary mode", source=name)
     elif hasattr(target, "colnames"):  # its `read` makes another table
@@ -250,7 +265,7 @@ class _ObjectSink(FileSink):
 async def _patch_origin(file: Any) -> int | None:
     if not await _is_seekable(file) or "a" in str(getattr(file, "mode", "")):
         return None
-    if isinstance(getattr(file, "raw", file), io.FileIO) and not can_patch(file.fileno()):
+    if isinstance(getattr(file, "raw", file), io.FileIO) and not system.can_patch(file.fileno()):
         return None
     return int(await _settled(file.tell()))
 
@@ -265,6 +280,9 @@ async def object_sink(target: Any, runtime: Runtime) -> AsyncIterator[ByteSink]:
             target.flush()
         async with pipes.inherited_sink(fd, name, runtime) as sink:
             yield sink
+    elif _is_socket(target):
+        with _as_file(target, "wb") as file:
+            yield _ObjectSink(Offloaded(file, runtime, abandon=True), name, None, raw=True)
     elif isinstance(target, io.TextIOBase):
         raise UsageError("the file is open as text; open it in binary mode", source=name)
     elif hasattr(target, "drain"):  # an asyncio.StreamWriter

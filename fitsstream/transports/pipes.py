@@ -1,57 +1,78 @@
 """Pipes, FIFOs and plain sockets, by descriptor.
 
 A thread blocked on a pipe cannot be cancelled, so these wait for the descriptor instead. An
-inherited descriptor is never made non-blocking, because that would leak to the shell.
+inherited descriptor is never made non-blocking, because that would leak to the shell. Where
+the system cannot wait so, a thread blocks after all, and a cancellation leaves it behind.
 """
 
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
 import stat
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from fitsstream.core.errors import os_errors
-from fitsstream.runtime.blocking import Runtime, is_readable
+from fitsstream.runtime import system
+from fitsstream.runtime.blocking import Runtime
+from fitsstream.runtime.pool import Job, Lane
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
 
 
 def is_stream(fd: int) -> bool:
-    """Whether the descriptor can be waited for. Regular files and /dev/null cannot."""
+    """Whether the descriptor may keep a reader waiting. Regular files and /dev/null do not."""
     mode = os.fstat(fd).st_mode
     return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or os.isatty(fd)
-
-
-def _widen(fd: int) -> None:
-    # A pipe of 1 MiB moves twice as fast as the default 64 KiB. Only Linux offers it.
-    with suppress(OSError, AttributeError):
-        fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, CHUNK)
 
 
 class PipeSource(ByteSource):
     buffered = True
 
-    def __init__(self, fd: int, name: str, runtime: Runtime, first: bytes = b"") -> None:
+    def __init__(
+        self, fd: int, name: str, runtime: Runtime, first: bytes = b"", waits: bool = True
+    ) -> None:
         self.name = name
         self._fd = fd
         self._runtime = runtime
         self._first = first
-        _widen(fd)
+        self._waits = waits and system.WAITS_FOR_PIPES
+        self._reading: Job[bytes] | None = None
+        system.widen_pipe(fd, CHUNK)
 
     async def read(self) -> bytes:
         if self._first:
             first, self._first = self._first, b""
             return first
         with os_errors("read", self.name):
+            if not self._waits:
+                return await self._read_blindly()
             while True:
-                if is_readable(self._fd):
+                if system.is_ready(self._fd):
                     await self._runtime.checkpoint()
                 else:
                     await self._runtime.readable(self._fd)
                 with suppress(BlockingIOError):
                     return os.read(self._fd, CHUNK)
+
+    async def _read_blindly(self) -> bytes:
+        """A read that was cancelled goes on, and the next one takes its bytes."""
+        await self._runtime.checkpoint()
+        if not self._runtime.has_loop:
+            return os.read(self._fd, CHUNK)
+        if self._reading is None:
+            self._reading = Lane().submit(_read_and_close, os.dup(self._fd))
+        await self._runtime.finished(self._reading)
+        job, self._reading = self._reading, None
+        return job.result()
+
+
+def _read_and_close(fd: int) -> bytes:
+    """It has a descriptor of its own, since Windows does not close one that is being read."""
+    try:
+        return os.read(fd, CHUNK)
+    finally:
+        os.close(fd)
 
 
 class PipeSink(ByteSink):
@@ -59,8 +80,8 @@ class PipeSink(ByteSink):
         self.name = name
         self._fd = fd
         self._runtime = runtime
-        self._blocking = os.get_blocking(fd)
-        _widen(fd)
+        self._blocking = system.is_blocking(fd)
+        system.widen_pipe(fd, CHUNK)
 
     async def drain(self) -> bool:
         return True
@@ -71,8 +92,11 @@ class PipeSink(ByteSink):
             while rest:
                 try:
                     if self._blocking:  # a large write would block the loop, ready or not
-                        await self._runtime.writable(self._fd)  # but a small one then cannot
-                        done = await self._runtime.offload(os.write, self._fd, rest, abandon=True)
+                        if system.WAITS_FOR_PIPES:  # but a small one then cannot
+                            await self._runtime.writable(self._fd)
+                        done = await self._runtime.offload(
+                            system.write_pipe, self._fd, rest, abandon=True
+                        )
                     else:
                         done = os.write(self._fd, rest)
                     rest = rest[done:]
@@ -83,10 +107,7 @@ class PipeSink(ByteSink):
 @asynccontextmanager
 async def inherited_sink(fd: int, name: str, runtime: Runtime) -> AsyncIterator[ByteSink]:
     """Write to a stream that others share, through a non-blocking twin where Linux gives one."""
-    try:
-        own = os.open(f"/proc/self/fd/{fd}", os.O_WRONLY | os.O_NONBLOCK | os.O_NOCTTY)
-    except OSError:
-        own = os.dup(fd)
+    own = system.twin_for_writing(fd)
     try:
         yield PipeSink(own, name, runtime)
     finally:
@@ -96,9 +117,12 @@ async def inherited_sink(fd: int, name: str, runtime: Runtime) -> AsyncIterator[
 @asynccontextmanager
 async def fifo_source(path: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
     with os_errors("open", path):
-        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        if system.WAITS_FOR_FIFOS:
+            fd = system.open_fd(path, os.O_RDONLY | system.NO_WAIT)
+        else:  # this waits for a writer
+            fd = await runtime.offload(system.open_fd, path, os.O_RDONLY, abandon=True)
     try:
-        yield PipeSource(fd, path, runtime)
+        yield PipeSource(fd, path, runtime, waits=system.WAITS_FOR_FIFOS)
     finally:
         os.close(fd)
 
@@ -109,7 +133,7 @@ async def fifo_sink(path: str, runtime: Runtime) -> AsyncIterator[ByteSink]:
     with os_errors("open", path):
         while fd is None:
             try:
-                fd = os.open(path, os.O_WRONLY | os.O_NONBLOCK)
+                fd = system.open_fd(path, os.O_WRONLY | system.NO_WAIT)
             except OSError as error:
                 if error.errno != errno.ENXIO:
                     raise

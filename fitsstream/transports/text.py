@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 from functools import cache
+from typing import Literal
 
 from fitsstream.core.errors import UsageError, os_errors
 
@@ -37,13 +38,14 @@ def narrow_text(raw: bytes) -> str:
         return raw.decode("latin-1").translate(_windows())
 
 
-def read_text(path: str) -> str:
+def read_text(path: str | Literal[0]) -> str:
     """The text, with "\\n" line ends: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
-    with os_errors("read", path), open(path, "rb") as file:
+    name = "standard input" if path == 0 else path
+    with os_errors("read", name), open(path, "rb", closefd=path != 0) as file:
         raw = file.read()
     encoding = wide_encoding(raw)
     try:
         text = raw.decode(encoding) if encoding else narrow_text(raw.removeprefix(codecs.BOM_UTF8))
     except UnicodeDecodeError as error:
-        raise UsageError(f"damaged {encoding} text", source=path, offset=error.start) from None
+        raise UsageError(f"damaged {encoding} text", source=name, offset=error.start) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

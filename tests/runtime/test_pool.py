@@ -7,7 +7,8 @@ import pytest
 
 from fitsstream.runtime import pool
 from fitsstream.runtime.looped import offload
-from fitsstream.runtime.pool import CALLS, Lane, usable_cores
+from fitsstream.runtime.pool import CALLS, Lane
+from fitsstream.runtime.system import usable_cores
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="affinity is for Linux")

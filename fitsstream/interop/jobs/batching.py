@@ -29,7 +29,7 @@ from fitsstream.interop.jobs.planning import (
 from fitsstream.pipeline.file_lists import require_present
 from fitsstream.pipeline.folder import Folder
 from fitsstream.pipeline.pipeline import read
-from fitsstream.runtime.pool import usable_cores
+from fitsstream.runtime.system import usable_cores
 from fitsstream.stream.blame import in_one_line
 from fitsstream.stream.plugins import FilesToShip
 from fitsstream.stream.stage import Stage, settled

@@ -15,12 +15,12 @@ from collections.abc import Callable, Generator, Hashable, Sequence
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from itertools import islice
-from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from types import FrameType
 from typing import Any, Generic, TypeVar
 
 from fitsstream.core.errors import TransportError, UsageError, needs_extra
+from fitsstream.runtime import system
 
 Item = TypeVar("Item", bound=Hashable)
 
@@ -28,7 +28,7 @@ _ATTEMPTS = 2  # an item that kills two workers is taken to be the cause
 _SUBMITTED = 1000  # tasks that a scheduler knows of at one time
 
 
-_STOP = signal.SIGUSR1  # from the parent to a worker that is busy
+_STOP = system.USER_SIGNAL  # from the parent to a worker that is busy
 _GRACE = 20.0  # seconds in which it may abort its upload, before it is killed
 
 
@@ -42,12 +42,12 @@ def _serve(link: Connection, work: bytes, deaf_to: Sequence[int]) -> None:
             (on_ctrl_c if callable(on_ctrl_c) else signal.default_int_handler)(signal.SIGINT, frame)
 
     # The parent hears these, and ends this process. SIGINT keeps a handler, but stays blocked.
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    for number in (_STOP, signal.SIGTERM, signal.SIGHUP):
+    system.block_signals([signal.SIGINT])
+    for number in filter(None, (_STOP, *system.ENDING_SIGNALS)):
         was_ignored = number != _STOP and signal.getsignal(number) is signal.SIG_IGN  # as by nohup
         signal.signal(number, signal.SIG_IGN if was_ignored or number in deaf_to else unwind)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, set(deaf_to) - {signal.SIGINT})
+    system.block_signals(set(deaf_to) - {signal.SIGINT}, blocked=False)
     with suppress(EOFError, ConnectionError, KeyboardInterrupt):
         function = pickle.loads(work)
         while not heard:
@@ -66,17 +66,13 @@ class _Worker:
         context = multiprocessing.get_context("spawn")  # a fork would copy other threads' locks
         self.link, far = context.Pipe()
         self.process = context.Process(target=_serve, args=(far, work, deaf_to), daemon=True)
-        # It inherits the mask, and so is deaf while it starts, too. The tracker's start undoes one.
-        resource_tracker.ensure_running()
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, deaf_to)
-        try:
-            with far:
-                self.process.start()
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        with far, system.children_deaf_to(deaf_to):  # while it starts, too
+            self.process.start()
 
     def interrupt(self) -> None:
-        if self.process.pid is not None and self.process.is_alive():
+        if _STOP is None:
+            self.link.close()  # it ends when its item is done
+        elif self.process.pid is not None and self.process.is_alive():
             os.kill(self.process.pid, _STOP)
 
     def stop(self) -> int | None:
@@ -96,7 +92,7 @@ class Workers(Generic[Item]):
             work = pickle.dumps(function)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise UsageError(f"the stages cannot be sent to other processes: {error}") from None
-        deaf_to = [signal.SIGINT, *[signal.SIGTERM, signal.SIGHUP] * standing]
+        deaf_to = [signal.SIGINT, *system.ENDING_SIGNALS * standing]
         self._count, self._start = count, partial(_Worker, work, deaf_to)
         self._waiting, self._deaths = deque[Item](), Counter[Item]()
         self._idle = [self._start() for _ in range(count * standing)]

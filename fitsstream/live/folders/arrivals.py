@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from fitsstream.core.errors import LimitError
+from fitsstream.runtime import system
 from fitsstream.stream.spool import Spool
 from fitsstream.transports.base import CHUNK
 
@@ -67,4 +68,4 @@ class Arrival(NamedTuple):
 
 def without_waiting(path: str, flags: int) -> int:
     """An opener that does not hang on a name which has just become a FIFO's."""
-    return os.open(path, flags | os.O_NONBLOCK)
+    return system.open_fd(path, flags | system.NO_WAIT)

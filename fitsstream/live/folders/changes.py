@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import errno
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -12,14 +11,15 @@ from typing import Any, Literal, TypeAlias
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.live.folders.scope import Scope
-from fitsstream.live.folders.writers import is_shared
+from fitsstream.runtime import system
+from fitsstream.runtime.system import is_shared
 
 Change: TypeAlias = Literal["seen", "written", "closed", "renamed"]
 
 _MOST_FOLDERS = 10_000  # that are remembered as due or as unreadable
 
-if sys.platform == "linux":
-    from inotify_simple import INotify, flags
+if (_inotify := system.inotify()) is not None:
+    flags = _inotify.flags
 
     _CHANGES: dict[int, Change] = {
         flags.CREATE: "seen",  # which is all that a hard link causes
@@ -45,9 +45,9 @@ class Changes:
         self._unreadable: set[str] = set()
         self._next_round = time.monotonic() + interval
         self._is_routine = False
-        if sys.platform == "linux" and not polling:
+        if _inotify is not None and not polling:
             try:
-                self._kernel = INotify(nonblocking=True)
+                self._kernel = _inotify.INotify(nonblocking=True)
             except OSError as error:
                 self._poll_instead(f"the kernel refuses to watch ({error.strerror})")
 

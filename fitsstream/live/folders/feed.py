@@ -11,7 +11,7 @@ from fitsstream.live.folders.scope import Scope
 from fitsstream.live.folders.watcher import Watcher
 from fitsstream.pipeline.feeds import Delivery, Feed
 from fitsstream.pipeline.watching import Watched
-from fitsstream.runtime.blocking import is_readable
+from fitsstream.runtime import system
 from fitsstream.stream.context import Context
 from fitsstream.stream.custody import Attempt
 from fitsstream.stream.spool import Spool
@@ -70,7 +70,7 @@ class _Folder(Feed):
             with anyio.move_on_after(seconds):
                 await runtime.readable(fd)
         else:
-            is_readable(fd, round(1000 * seconds))
+            system.is_ready(fd, round(1000 * seconds))
 
     def stop(self) -> None:
         self.is_busy = False

@@ -18,8 +18,8 @@ from fitsstream.live.folders.arrivals import Arrival, stamp_of, without_waiting
 from fitsstream.live.folders.changes import Change, Changes
 from fitsstream.live.folders.record import FOR_THIS_RUN, Record
 from fitsstream.live.folders.scope import Scope
-from fitsstream.live.folders.writers import has_writer
 from fitsstream.pipeline.file_lists import has_fits_suffix, is_fits
+from fitsstream.runtime.system import has_writer
 
 STILL = 10.0
 """Seconds for which a file must lie still, if nothing tells more."""

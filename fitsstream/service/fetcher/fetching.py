@@ -8,7 +8,7 @@ from contextlib import closing
 from functools import partial
 
 from fitsstream.core.errors import FitsError, TransportError, UsageError, os_errors
-from fitsstream.runtime import pool
+from fitsstream.runtime import pool, system
 from fitsstream.runtime.looped import offload
 from fitsstream.service.fetcher.download import Download, digest_of
 from fitsstream.service.fetcher.landing import Landing
@@ -20,7 +20,6 @@ from fitsstream.service.sender.outgoing import Pace
 from fitsstream.service.sender.remote import Remote
 from fitsstream.service.sender.tally import Tally
 from fitsstream.transports.endpoints import scheme_of
-from fitsstream.transports.files import sync_folder
 from fitsstream.transports.net.urls import checked_token, parse_address
 from fitsstream.transports.net.webclient import Break, open_client
 
@@ -38,6 +37,7 @@ async def fetch(
     overwrite: bool = False,
 ) -> None:
     """A file that fails is logged at once and stops no other. One error is raised at the end."""
+    system.require_posix("fetch")
     if not (address := parse_address(url)).is_http:
         raise UsageError("fetch needs a receiver's http:// or https:// URL", source=address.name)
     if scheme_of(folder) or folder in ("", "-"):
@@ -80,7 +80,7 @@ class _Puller:
     def _sync_folders(self) -> None:
         while self._unsynced:
             with os_errors("sync", folder := self._unsynced.pop()):
-                sync_folder(folder)
+                system.sync_path(folder)
 
     async def _work(self, entries: Iterator[Entry]) -> None:
         for entry in entries:

@@ -7,7 +7,6 @@ link, so neither its spelling nor what is in the folder can lead a write out of 
 from __future__ import annotations
 
 import errno
-import fcntl
 import hashlib
 import os
 import stat
@@ -16,11 +15,12 @@ from datetime import datetime
 
 from fitsstream.core.errors import FormatError, os_errors
 from fitsstream.pipeline.naming import fault_of
+from fitsstream.runtime import system
+from fitsstream.runtime.system import write_at
 from fitsstream.service.sender.entries import Entry
 from fitsstream.transports.base import CHUNK, Bytes
-from fitsstream.transports.files import write_at
 
-_NO_LINK = os.O_NOFOLLOW | os.O_NONBLOCK
+_NO_LINK = system.NO_FOLLOW | system.NO_WAIT
 
 
 class Landing:
@@ -47,14 +47,14 @@ class Landing:
         self._held.close()
 
     def _open(self, name: str, flags: int, within: int | None) -> int:
-        fd = os.open(name, flags, 0o666, dir_fd=within)
+        fd = system.open_fd(name, flags, within)
         self._held.callback(os.close, fd)
         return fd
 
     def find(self) -> int | None:
         """Make the way to it. Gives the size of the file that has its name, which is then open."""
         with os_errors("write", self.path):
-            self._folder = self._open(self._top, os.O_RDONLY | os.O_DIRECTORY, None)
+            self._folder = self._open(self._top, os.O_RDONLY | system.ONLY_FOLDER, None)
             for name in self._folders:
                 self._descend(name)
             try:
@@ -69,10 +69,10 @@ class Landing:
     def _descend(self, name: str) -> None:
         with suppress(FileExistsError):
             os.mkdir(name, dir_fd=self._folder)
-            os.fsync(self._folder)
+            system.sync(self._folder)
         if stat.S_ISLNK(os.lstat(name, dir_fd=self._folder).st_mode):
             raise OSError(f"{name} is a link, and links are not followed")
-        inner = os.open(name, os.O_RDONLY | os.O_DIRECTORY | _NO_LINK, dir_fd=self._folder)
+        inner = system.open_fd(name, os.O_RDONLY | system.ONLY_FOLDER | _NO_LINK, self._folder)
         self._held.close()
         self._held.callback(os.close, inner)
         self._folder = inner
@@ -92,7 +92,7 @@ class Landing:
                     os.unlink(self._part, dir_fd=self._folder)
             self._fd = self._open(self._part, os.O_RDWR | os.O_CREAT | _NO_LINK, self._folder)
             try:
-                fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                system.lock(self._fd)
             except BlockingIOError:
                 raise OSError("another run is fetching it") from None
             except OSError:
@@ -106,7 +106,9 @@ class Landing:
     def feed(self, digest: hashlib._Hash, start: int, stop: int) -> None:
         """Add these bytes of the open file to a digest."""
         with os_errors("read", self.path):
-            while start < stop and (chunk := os.pread(self._fd, min(CHUNK, stop - start), start)):
+            while start < stop and (
+                chunk := system.read_at(self._fd, min(CHUNK, stop - start), start)
+            ):
                 digest.update(chunk)
                 start += len(chunk)
 
@@ -127,7 +129,7 @@ class Landing:
             seconds = datetime.fromisoformat(self._entry.modified).timestamp()
             os.utime(self._fd, (seconds, seconds))
         with os_errors("write", self.path):
-            os.fsync(self._fd)
+            system.sync(self._fd)
             if overwrite or not self._linked():
                 os.rename(self._part, self._name, **folders)
             else:
@@ -139,7 +141,7 @@ class Landing:
         try:
             os.link(self._part, self._name, src_dir_fd=self._folder, dst_dir_fd=self._folder)
         except OSError as error:
-            if error.errno not in (errno.EEXIST, errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS):
+            if error.errno not in (errno.EEXIST, *system.NO_HARD_LINKS):
                 raise
             try:
                 os.lstat(self._name, dir_fd=self._folder)

@@ -17,6 +17,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from fitsstream.core.errors import FitsError, TransportError, os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime, drive
 from fitsstream.runtime.partner import Partner, partner_for
 from fitsstream.service import bundle_format as bundle
@@ -253,8 +254,8 @@ async def _examine(files: list[_File], partner: Partner, runtime: Runtime) -> No
 def _sync(offer: Offer) -> None:
     if offer.part is not None:
         with os_errors("sync", "the folder"):
-            fd = os.open(offer.part, os.O_RDWR)
+            fd = system.open_fd(offer.part, os.O_RDWR)
             try:
-                os.fsync(fd)
+                system.sync(fd)
             finally:
                 os.close(fd)

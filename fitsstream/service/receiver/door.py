@@ -6,15 +6,14 @@ room. Where it is descriptors that are short, new senders first wait in the kern
 
 from __future__ import annotations
 
-import os
-import resource
 from collections.abc import Awaitable, Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 
 import anyio
 
 from fitsstream.core.errors import TransportError
+from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.looped import LoopSignal
 from fitsstream.service.receipts import Refusal, log
@@ -55,7 +54,7 @@ class Door:
         self._left = LoopSignal()
         self._moved = anyio.current_time()  # when somebody last got a place
         self._notices = Notices(most=1)
-        free = _free_descriptors()
+        free = system.free_descriptors()
         spare = min(_SPARE, free // 2)
         self.limit = max(1, min(wanted, (free - spare) // 2))  # each has a socket and a part
         self.is_short = self.limit < wanted
@@ -132,11 +131,3 @@ class Door:
         finally:
             caller.connection.close()
             caller.leave()
-
-
-def _free_descriptors() -> int:
-    limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-    used = 16
-    with suppress(OSError):
-        used = len(os.listdir("/dev/fd"))
-    return 1 << 30 if limit == resource.RLIM_INFINITY else limit - used

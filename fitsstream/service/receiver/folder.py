@@ -6,7 +6,6 @@ that promises them, and the name before the line in the log.
 
 from __future__ import annotations
 
-import fcntl
 import hashlib
 import os
 import re
@@ -18,11 +17,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fitsstream.core.errors import TransportError, os_errors
+from fitsstream.runtime import system
+from fitsstream.runtime.system import write_at
 from fitsstream.service.receipts import VERSION, Receipt, Refusal
 from fitsstream.service.receiver.ledger import Entry, Ledger, make_folders
 from fitsstream.service.receiver.names import QUARANTINE, require_safe, unique_stem
 from fitsstream.transports.base import Bytes
-from fitsstream.transports.files import write_at
 
 _MARK = f"fitsstream receiver {VERSION}\n"
 _OVERHEAD = 4096  # counted for each file in quarantine, so that empty ones cannot pile up
@@ -34,7 +34,7 @@ class Part:
     def __init__(self, path: Path, create: bool = True) -> None:
         self.path = path
         with os_errors("create" if create else "open", "the folder"):
-            self._fd = os.open(path, os.O_RDWR | (os.O_CREAT | os.O_EXCL) * create, 0o666)
+            self._fd = system.open_fd(path, os.O_RDWR | (os.O_CREAT | os.O_EXCL) * create)
         self.size = 0 if create else os.fstat(self._fd).st_size
         self._synced = None if create else self.size
 
@@ -53,7 +53,7 @@ class Part:
 
     def read(self, offset: int, size: int) -> bytes:
         with os_errors("read", "the folder"):
-            return os.pread(self._fd, min(size, self.size - offset), offset)
+            return system.read_at(self._fd, min(size, self.size - offset), offset)
 
     def truncate(self, size: int) -> None:
         self.size = size
@@ -62,15 +62,13 @@ class Part:
 
     def start_sync(self) -> None:
         """Have the disk begin, so that the syncs of many parts need not wait one after another."""
-        if hasattr(os, "posix_fadvise"):
-            with suppress(OSError):
-                os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        system.start_sync(self._fd)
 
     def sync(self) -> None:
         size = self.size
         with os_errors("sync", "the folder"):
             try:
-                os.fsync(self._fd)
+                system.sync(self._fd)
             except OSError:
                 # A second try would succeed whatever was lost, so what may be resumed goes back.
                 if self._synced is not None:
@@ -115,7 +113,7 @@ class Folder:
                 make_folders(folder)
             mark = stack.enter_context(open(self.uploads.parent / "version", "a+"))
             try:
-                fcntl.flock(mark, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                system.lock(mark.fileno())
             except BlockingIOError:
                 raise OSError("another receiver is using it") from None
             mark.seek(0)

@@ -18,6 +18,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from fitsstream.runtime import system
 from fitsstream.service.receipts import Receipt, receipt_from
 from fitsstream.service.receiver.logbook import Span
 from fitsstream.service.receiver.names import LOG
@@ -201,7 +202,7 @@ def _opened(path: Path | str) -> sqlite3.Connection:
 
 
 def _tail(log: BinaryIO, place: int) -> bytes:
-    return os.pread(log.fileno(), min(place, _TAIL), max(0, place - _TAIL))
+    return system.read_at(log.fileno(), min(place, _TAIL), max(0, place - _TAIL))
 
 
 def _rows_of(receipts: Iterable[Receipt | None], inode: str) -> _Rows:

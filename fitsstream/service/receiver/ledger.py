@@ -8,7 +8,6 @@ owed a line. Everything here blocks, and is called in worker threads.
 
 from __future__ import annotations
 
-import errno
 import json
 import os
 import threading
@@ -19,11 +18,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fitsstream.core.errors import TransportError, os_errors
+from fitsstream.runtime import system
+from fitsstream.runtime.system import write_at
 from fitsstream.service.receipts import Receipt, Refusal, receipt_of
 from fitsstream.service.receiver.index import Index, stamp_of
 from fitsstream.service.receiver.logbook import Logbook
 from fitsstream.service.receiver.names import LOG
-from fitsstream.transports.files import sync_folder, write_at
 
 _MOST_OWED = 1000  # lines that wait in memory for room in the log
 
@@ -58,9 +58,9 @@ class Ledger:
         self._waiting: deque[Sequence[Entry]] = deque()
         self._owed: list[Entry] = []
         with ExitStack() as stack:
-            self._root_fd = os.open(root, os.O_RDONLY)
+            self._root_fd = system.open_fd(root, os.O_RDONLY)
             stack.callback(os.close, self._root_fd)
-            self._intent = os.open(own / "naming", os.O_RDWR | os.O_CREAT, 0o666)
+            self._intent = system.open_fd(own / "naming", os.O_RDWR | os.O_CREAT)
             stack.callback(os.close, self._intent)
             self._log = stack.enter_context(closing(Logbook(root, self._root_fd)))
             self.index = stack.enter_context(closing(Index(root, own / "index.sqlite")))
@@ -74,7 +74,7 @@ class Ledger:
     def recover(self) -> list[Receipt]:
         """Log the files that a killed receiver had named."""
         found = []
-        for note in os.pread(self._intent, os.fstat(self._intent).st_size, 0).splitlines():
+        for note in system.read_at(self._intent, os.fstat(self._intent).st_size, 0).splitlines():
             with suppress(ValueError, TypeError):  # the kill cut it short, before any naming
                 inode, size, parts, record = json.loads(note)
                 receipt, parts = receipt_of(record), [*map(self._path, parts)]
@@ -197,7 +197,7 @@ class Ledger:
         except FileExistsError:
             return False
         except OSError as error:
-            if error.errno not in (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS):
+            if error.errno not in system.NO_HARD_LINKS:
                 raise
             if os.path.lexists(target):
                 return False
@@ -228,9 +228,9 @@ class Ledger:
 
     def _sync(self, folder: str) -> None:
         if folder:
-            sync_folder(self._path(folder))
+            system.sync_path(self._path(folder))
         else:
-            os.fsync(self._root_fd)
+            system.sync(self._root_fd)
 
     def _path(self, name: str | None) -> str:
         return f"{self._root}/{name}"
@@ -239,7 +239,7 @@ class Ledger:
         """Sync a file by that descriptor, if any, and say whether `status` is still true of it."""
         with os_errors("sync", name), suppress(FileNotFoundError):
             if unsynced is not None:
-                os.fsync(unsynced)
+                system.sync(unsynced)
                 self._sync(os.path.dirname(name))
             with self.lock:
                 return stamp_of(os.stat(self._path(name))) == stamp_of(status)
@@ -257,7 +257,7 @@ def make_folders(path: Path) -> None:
         make_folders(path.parent)
         path.mkdir(exist_ok=True)
         try:
-            sync_folder(path.parent)
+            system.sync_path(path.parent)
         except OSError:  # or the next try would take it for durable
             with suppress(OSError):
                 path.rmdir()

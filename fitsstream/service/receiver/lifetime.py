@@ -16,7 +16,7 @@ from fitsstream.core.arguments import checked
 from fitsstream.core.errors import UsageError, needs_extra
 from fitsstream.core.limits import Limits
 from fitsstream.pipeline.naming import NameTemplate
-from fitsstream.runtime import pool
+from fitsstream.runtime import pool, system
 from fitsstream.runtime.blocking import Task
 from fitsstream.runtime.looped import offload, open_runtime
 from fitsstream.service.receipts import Receipt, Refusal
@@ -86,6 +86,7 @@ class Receiver:
             raise UsageError(
                 f"the file gap must be shorter than the idle limit of {idle:g} seconds"
             )
+        system.require_posix("a receiver")
         self._addresses = [_listening_address(url) for url in listen]
         for address in () if insecure else self._addresses:
             _require_guard(address, token)

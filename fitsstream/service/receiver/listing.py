@@ -22,6 +22,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from fitsstream.core.errors import os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.looped import offload
 from fitsstream.service.receipts import VERSION, Refusal, log
 from fitsstream.service.receiver.exchange import json_reply
@@ -110,7 +111,7 @@ class Listing:
         with self._lock:
             digest, done = self._paused.pop(stamp, None) or (hashlib.sha256(), 0)
         with open(self._folder.root / name, "rb", buffering=0) as file:
-            while chunk := os.pread(file.fileno(), min(CHUNK, status.st_size - done), done):
+            while chunk := system.read_at(file.fileno(), min(CHUNK, status.st_size - done), done):
                 digest.update(chunk)
                 done += len(chunk)
                 if done < status.st_size and time.monotonic() > deadline:

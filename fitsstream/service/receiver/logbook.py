@@ -11,8 +11,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from fitsstream.runtime import system
+from fitsstream.runtime.system import write_at
 from fitsstream.service.receiver.names import LOG
-from fitsstream.transports.files import write_at
 
 
 class Span(NamedTuple):
@@ -38,7 +39,7 @@ class Logbook:
             if self._fd is not None and os.path.samestat(os.stat(self._path), os.fstat(self._fd)):
                 return self._fd
         self.close()
-        self._fd = os.open(self._path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o666)
+        self._fd = system.open_fd(self._path, os.O_RDWR | os.O_APPEND | os.O_CREAT)
         self._name_is_synced = False
         return self._fd
 
@@ -46,13 +47,13 @@ class Logbook:
         """Write and sync all of these, or leave none."""
         status = os.fstat(fd := self.ready())
         end = status.st_size
-        torn = end > 0 and os.pread(fd, 1, end - 1) != b"\n"  # by a power cut
+        torn = end > 0 and system.read_at(fd, 1, end - 1) != b"\n"  # by a power cut
         text = b"\n" * torn + "\n".join([*lines, ""]).encode()
         try:
             write_at(fd, text, end)
-            os.fsync(fd)
+            system.sync(fd)
             if not self._name_is_synced:
-                os.fsync(self._root_fd)
+                system.sync(self._root_fd)
                 self._name_is_synced = True
         except OSError:
             with suppress(OSError):

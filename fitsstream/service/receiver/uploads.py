@@ -24,6 +24,7 @@ from typing import Any, NamedTuple
 import anyio
 
 from fitsstream.core.errors import FitsError, os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.looped import LoopSignal, offload
 from fitsstream.service.receipts import VERSION, Receipt, Refusal, log, receipt_from
 from fitsstream.service.receiver.arrivals import Arrival
@@ -31,7 +32,6 @@ from fitsstream.service.receiver.folder import Part
 from fitsstream.service.receiver.intake import Intake
 from fitsstream.service.receiver.site import LAST_CALL, Site, stopping, uncancelled
 from fitsstream.transports.base import CHUNK, Bytes
-from fitsstream.transports.files import sync_folder
 
 _KEPT_DAYS = 7
 _SWEEP = 3600  # seconds
@@ -74,9 +74,9 @@ def _save(record: Record, path: Path) -> None:
         with open(fresh := path.with_suffix(".new"), "w") as file:
             file.write(json.dumps(asdict(record)) + "\n")
             file.flush()
-            os.fsync(file.fileno())
+            system.sync(file.fileno())
         fresh.replace(path)
-        sync_folder(path.parent)
+        system.sync_path(path.parent)
 
 
 def _drop_unproven(path: Path) -> None:
@@ -182,7 +182,7 @@ class Upload:
         with os_errors("write", "the folder"):
             self.path.with_suffix(".trial").unlink(missing_ok=True)
             if passed and self.part.size != self.record.length:  # an offset is to be promised
-                sync_folder(self.path.parent)
+                system.sync_path(self.path.parent)
 
     async def append(self, chunk: Bytes) -> None:
         assert self.part is not None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import hmac
 import json
-import os
 from base64 import b64encode
 from pathlib import Path
 from urllib.parse import quote
@@ -20,6 +19,7 @@ from fitsstream.core.events import HeaderEvent
 from fitsstream.core.header import RECORD
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
+from fitsstream.runtime import system
 from fitsstream.runtime.looped import offload
 from fitsstream.runtime.pool import Lane
 from fitsstream.service.bundle_format import MOST_BYTES, OFFER_HEADER
@@ -117,8 +117,10 @@ class Application:
         if self._site.stopping:
             raise stopping()
         with os_errors("reach", "the folder"):
-            disk = await offload(os.statvfs, self._site.folder.uploads, lane=self._for_health)
-        if disk.f_blocks and not disk.f_bavail:
+            is_full = await offload(
+                system.is_disk_full, self._site.folder.uploads, lane=self._for_health
+            )
+        if is_full:
             raise Refusal(503, "the disk is full")
         return json_reply(200, '{"status": "ok"}')
 

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from fitsstream.core.errors import FitsError, TransportError
+from fitsstream.runtime import system
 from fitsstream.runtime.looped import offload
 from fitsstream.service import bundle_format as bundle
 from fitsstream.service.bundle_format import Answer, Member
@@ -188,7 +189,7 @@ def _contents(files: Sequence[Planned]) -> tuple[list[Planned], deque[Bytes]]:
     packed, contents = [], deque[Bytes]()
     for file in files:
         with suppress(OSError):
-            fd = os.open(file.path, os.O_RDONLY | os.O_NONBLOCK)
+            fd = system.open_fd(file.path, os.O_RDONLY | system.NO_WAIT)
             try:
                 data, now = os.read(fd, file.size), os.fstat(fd)
             finally:

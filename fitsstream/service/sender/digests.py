@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from fitsstream.core.errors import FitsError, os_errors
 from fitsstream.live.folders.arrivals import stamp_of, without_waiting
-from fitsstream.live.folders.writers import has_writer
 from fitsstream.runtime.looped import offload
+from fitsstream.runtime.system import has_writer
 from fitsstream.service.sender.outgoing import Changed, OutgoingFile
 from fitsstream.service.sender.planning import Planned
 from fitsstream.transports.base import CHUNK

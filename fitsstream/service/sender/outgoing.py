@@ -11,6 +11,7 @@ from collections.abc import Callable
 import anyio
 
 from fitsstream.core.errors import TransportError, os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.looped import LoopSignal, offload
 from fitsstream.transports.base import CHUNK, Bytes, ByteSource, Sliced
 
@@ -127,7 +128,7 @@ class OutgoingFile(Outgoing):
 
     def _read(self, offset: int, most: int) -> bytes:
         with os_errors("read", self.name):
-            if chunk := os.pread(self._fd, most, offset):
+            if chunk := system.read_at(self._fd, most, offset):
                 return chunk
         raise Changed("the file shrank while it was sent", source=self.name, offset=offset)
 

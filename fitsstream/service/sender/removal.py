@@ -10,8 +10,8 @@ from pathlib import Path
 
 from fitsstream.core.errors import FitsError, TransportError, os_errors
 from fitsstream.live.folders.arrivals import without_waiting
-from fitsstream.live.folders.writers import has_writer
 from fitsstream.runtime.looped import offload
+from fitsstream.runtime.system import has_writer
 from fitsstream.service.receipts import log
 from fitsstream.service.sender.digests import take_digests
 from fitsstream.service.sender.outgoing import Changed, identity_of

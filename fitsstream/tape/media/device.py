@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
 import struct
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fitsstream.core.errors import TransportError, os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.tape.media.base import LONGEST_BLOCK, bad_block
 from fitsstream.tape.media.drive import Drive
@@ -32,16 +32,17 @@ class DeviceDrive(Drive):
 
     def __init__(self, path: str | os.PathLike[str], *, write_protected: bool = False) -> None:
         self.name = os.fspath(path)
+        system.require_linux(f"the tape drive {self.name}")
         self._runtime: Runtime | None = None  # a pipeline with no event loop gives its own
         self._at_end = False
         self._bad_in_a_row = 0
         with os_errors("open", self.name):
             try:
-                self._fd = os.open(path, os.O_RDONLY if write_protected else os.O_RDWR)
+                self._fd = system.open_fd(path, os.O_RDONLY if write_protected else os.O_RDWR)
             except OSError as error:
                 if error.errno not in (errno.EROFS, errno.EACCES):
                     raise
-                self._fd, write_protected = os.open(path, os.O_RDONLY), True
+                self._fd, write_protected = system.open_fd(path, os.O_RDONLY), True
         try:
             with os_errors("use it as a tape drive", self.name):
                 settings, status = self._status()
@@ -54,11 +55,11 @@ class DeviceDrive(Drive):
 
     def _status(self) -> tuple[int, int]:
         """mt_dsreg and mt_gstat."""
-        fields = _MTGET.unpack(fcntl.ioctl(self._fd, _MTIOCGET, bytes(_MTGET.size)))
+        fields = _MTGET.unpack(system.ioctl(self._fd, _MTIOCGET, bytes(_MTGET.size)))
         return fields[2], fields[3]
 
     def _operate(self, operation: int, count: int = 1) -> None:
-        fcntl.ioctl(self._fd, _MTIOCTOP, _MTOP.pack(operation, count))
+        system.ioctl(self._fd, _MTIOCTOP, _MTOP.pack(operation, count))
 
     async def _call(self, action: str, function: Callable[..., T], *args: Any) -> T:
         with os_errors(action, self.name):

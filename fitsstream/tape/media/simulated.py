@@ -6,9 +6,10 @@ import os
 import struct
 import tempfile
 from collections.abc import Iterable
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, cast
 
 from fitsstream.core.errors import UsageError, os_errors
+from fitsstream.runtime import system
 from fitsstream.tape.media.base import (
     LONGEST_BLOCK,
     MARK,
@@ -68,7 +69,7 @@ class _From(ByteSource):
 
     async def read(self) -> bytes:
         with os_errors("read", self.name):
-            chunk = os.pread(self._fd, _READ_SIZE, self._offset)
+            chunk = system.read_at(self._fd, _READ_SIZE, self._offset)
         self._offset += len(chunk)
         return chunk
 
@@ -116,10 +117,10 @@ class SimulatedDrive(Drive):
 
     def _open(self, path: str | os.PathLike[str] | None) -> BinaryIO:
         if path is None:
-            return tempfile.TemporaryFile(prefix="fitsstream-")
+            return cast(BinaryIO, tempfile.TemporaryFile(prefix="fitsstream-"))
         if self.write_protected:
             return open(path, "rb")
-        return open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b")
+        return open(system.open_fd(path, os.O_RDWR | os.O_CREAT), "r+b")
 
     @property
     def feet(self) -> float:

@@ -9,13 +9,11 @@ so these are plain non-blocking sockets, waited for through anyio.
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
 import socket
 import ssl
 import stat
 import struct
-import termios
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
 from functools import partial
@@ -25,6 +23,7 @@ import anyio
 import anyio.lowlevel
 
 from fitsstream.core.errors import TransportError, os_errors
+from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
 from fitsstream.transports.net import tls
@@ -35,6 +34,7 @@ T = TypeVar("T")
 _REFUSAL = b"fitsstream: error: "
 _PARTING = 2.0  # seconds for which a failing end waits for its last bytes to leave
 _BACKLOG = 4096
+_INTERNET = socket.AF_INET, socket.AF_INET6
 _NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -57,7 +57,7 @@ class Connection(ByteSource, ByteSink):
         self._failure: OSError | None = None
         sock.setblocking(False)
         self.set_reset(True)
-        if sock.family != socket.AF_UNIX:
+        if sock.family in _INTERNET:
             with suppress(OSError):  # the peer has gone already, which the first read will say
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
@@ -68,11 +68,7 @@ class Connection(ByteSource, ByteSink):
 
     def probe(self, seconds: float) -> None:
         """Have the system find out within about this time that the peer's machine has gone."""
-        first = getattr(socket, "TCP_KEEPIDLE", None) or getattr(socket, "TCP_KEEPALIVE", 0)
-        settings = {first: seconds / 2, socket.TCP_KEEPINTVL: seconds / 6, socket.TCP_KEEPCNT: 3}
-        with suppress(OSError):  # a unix socket has no use for them
-            for option, value in settings.items():
-                self._socket.setsockopt(socket.IPPROTO_TCP, option, max(1, int(value)))
+        system.keep_alive(self._socket, seconds)
 
     async def _when_ready(self, call: Callable[[], T], writing: bool = False) -> T:
         await anyio.lowlevel.checkpoint()
@@ -126,7 +122,7 @@ class Connection(ByteSource, ByteSink):
     def unread(self) -> int:
         """How many bytes wait in the kernel. With TLS they hold a few less."""
         with suppress(OSError):
-            return int(struct.unpack("i", fcntl.ioctl(self._socket, termios.FIONREAD, bytes(4)))[0])
+            return system.unread(self._socket)
         return 0
 
     def _receive(self) -> bytes:
@@ -207,12 +203,12 @@ class Connection(ByteSource, ByteSink):
     async def part(self) -> None:
         """A reset discards what is still unsent, so give that a moment to leave."""
         with suppress(OSError), anyio.move_on_after(_PARTING):
-            while self._socket.family != socket.AF_UNIX and self._unsent():
+            while self._socket.family in _INTERNET and self._unsent():
                 await anyio.sleep(0.01)
 
     def _unsent(self) -> bool:
         self._socket.getpeername()  # raises once the connection has gone
-        return any(fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4)))
+        return system.has_unsent(self._socket)
 
     def close(self) -> None:
         self._socket.close()
@@ -264,13 +260,16 @@ class Listener:
 
 
 def _bind_unix(path: str) -> socket.socket:
-    with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+    with (
+        suppress(FileNotFoundError),
+        socket.socket(system.unix_family(), socket.SOCK_DGRAM) as probe,
+    ):
         # A socket that a killed process left refuses. A live one objects to the type instead, and
         # so never sees a connection.
         if stat.S_ISSOCK(os.lstat(path).st_mode) and probe.connect_ex(path) == errno.ECONNREFUSED:
             os.unlink(path)
     with ExitStack() as stack:
-        sock = stack.enter_context(socket.socket(socket.AF_UNIX))
+        sock = stack.enter_context(socket.socket(system.unix_family()))
         sock.bind(path)
         sock.listen(_BACKLOG)
         stack.pop_all()
@@ -283,10 +282,10 @@ async def _dial(family: int, place: Any) -> socket.socket:
         sock.setblocking(False)
         while (code := sock.connect_ex(place)) == errno.EAGAIN:  # a unix listener's queue is full
             await anyio.sleep(0.02)
-        if code == errno.EINPROGRESS:
+        if code in (errno.EINPROGRESS, errno.EWOULDBLOCK):  # the latter on Windows
             await anyio.wait_writable(sock)
             code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-        if not code and family != socket.AF_UNIX and sock.getsockname()[:2] == place[:2]:
+        if not code and family in _INTERNET and sock.getsockname()[:2] == place[:2]:
             code = errno.ECONNREFUSED  # nobody has that port, and the system lent it to this socket
         if code:
             raise OSError(code, os.strerror(code))
@@ -295,11 +294,12 @@ async def _dial(family: int, place: Any) -> socket.socket:
 
 
 async def connect(address: Address) -> Connection:
-    places: list[tuple[int, Any]] = [(socket.AF_UNIX, address.path)]
+    places: list[tuple[int, Any]] = []
     failure: OSError = TimeoutError(f"no answer within {address.timeout:g} seconds")
     with os_errors("connect", address.name):
-        if address.scheme != "unix":
-            places = []
+        if address.scheme == "unix":
+            places = [(system.unix_family(), address.path)]
+        else:
             with anyio.move_on_after(address.timeout):
                 found = await anyio.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
                 places = [(family, place) for family, *_, place in found]
