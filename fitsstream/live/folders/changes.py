@@ -19,7 +19,7 @@ Change: TypeAlias = Literal["seen", "written", "closed", "renamed"]
 _MOST_FOLDERS = 10_000  # that are remembered as due or as unreadable
 
 if (_inotify := system.inotify()) is not None:
-    flags = _inotify.flags
+    INotify, flags = _inotify.INotify, _inotify.flags
 
     _CHANGES: dict[int, Change] = {
         flags.CREATE: "seen",  # which is all that a hard link causes
@@ -47,7 +47,7 @@ class Changes:
         self._is_routine = False
         if _inotify is not None and not polling:
             try:
-                self._kernel = _inotify.INotify(nonblocking=True)
+                self._kernel = INotify(nonblocking=True)
             except OSError as error:
                 self._poll_instead(f"the kernel refuses to watch ({error.strerror})")
 
