@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest_plugins = ["tests.drives", "tests.stopping"]  # for their fixtures
+pytest_plugins = ["tests.support.drives", "tests.support.stopping"]  # for their fixtures
 
 settings.register_profile(
     "seeded",

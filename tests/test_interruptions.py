@@ -26,11 +26,12 @@ from fitsstream import stages
 from fitsstream.interop import TableSink, read_aips
 from fitsstream.service import read_messages
 from fitsstream.tape import SimulatedDrive, TapeSink, read_tape
-from tests.arrays import events, saved, table_hdu
-from tests.drives import St
 from tests.interop.aips_files import DOUBLE, aips_file
-from tests.network import PATIENCE, certificates, free_port, is_listening, until
-from tests.stopping import (
+from tests.support import astropy_open, big_file, extension, piped, primary, sample_file
+from tests.support.arrays import events, saved, table_hdu
+from tests.support.drives import St
+from tests.support.network import PATIENCE, certificates, free_port, is_listening, until
+from tests.support.stopping import (
     FAILURES,
     READING,
     WRITING,
@@ -43,8 +44,7 @@ from tests.stopping import (
     set_grace,
     tripwire,
 )
-from tests.support import astropy_open, big_file, extension, piped, primary, sample_file
-from tests.tapes import unlabelled
+from tests.support.tapes import unlabelled
 
 pytestmark = pytest.mark.usefixtures("workplace")
 IMAGE = saved(fits.PrimaryHDU(np.arange(4000, dtype="i2").reshape(50, 80)), checksum=True)

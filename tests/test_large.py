@@ -13,8 +13,8 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream import stages
-from tests.arrays import events, read_all, saved
 from tests.support import astropy_open, extension, noise, piped, primary
+from tests.support.arrays import events, read_all, saved
 
 pytestmark = pytest.mark.large
 

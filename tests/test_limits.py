@@ -8,7 +8,7 @@ import pytest
 import fitsstream as fs
 from fitsstream.stages import checksum, compress, decompress, to_bintable, verify
 from tests.support import piped, primary
-from tests.verification import groups, table
+from tests.support.verification import groups, table
 
 IMAGE = primary(axes=(40, 72), bitpix=16, data=bytes(5760))
 

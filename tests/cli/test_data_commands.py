@@ -6,8 +6,8 @@ from astropy.io import fits
 
 from fitsstream.data.display import cell_texts
 from fitsstream.data.statistics import Statistics
-from tests.arrays import objects, saved, table_hdu
 from tests.support import cli, corpus_file, corpus_names, extension, peak_memory, primary
+from tests.support.arrays import objects, saved, table_hdu
 
 SMALL = saved(
     fits.PrimaryHDU(np.array([[1, 2], [np.nan, 6]])),

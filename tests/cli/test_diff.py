@@ -12,7 +12,6 @@ from click.testing import CliRunner
 
 import fitsstream as fs
 from fitsstream.cli.diff import diff
-from tests.arrays import objects, saved, table_hdu
 from tests.support import (
     card,
     cli,
@@ -24,6 +23,7 @@ from tests.support import (
     primary,
     tool,
 )
+from tests.support.arrays import objects, saved, table_hdu
 
 
 @pytest.fixture

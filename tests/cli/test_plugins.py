@@ -13,8 +13,8 @@ import pytest
 import fitsstream as fs
 from fitsstream import stages
 from tests.interop.test_batch import run_script
-from tests.network import HTTP, put, receiver_process
 from tests.support import COMMAND, ROOT, astropy_open, cli, extension, headers_of, piped, primary
+from tests.support.network import HTTP, put, receiver_process
 
 EXAMPLE = ROOT / "examples" / "plugin" / "bright_stages.py"
 fs.build(fs.Table({"PHA": np.arange(1000)}, name="EVENTS")).run(EVENTS := bytearray())

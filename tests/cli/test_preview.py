@@ -14,9 +14,9 @@ from fitsstream import stages
 from fitsstream.interop.preview import drawing, reducing
 from fitsstream.interop.preview import picture as previewing
 from fitsstream.stream.spool import Spool
-from tests.arrays import events, saved, table_hdu
 from tests.support import cli, corpus_file, peak_memory, piped, primary, ragged
-from tests.timed import good, photons
+from tests.support.arrays import events, saved, table_hdu
+from tests.support.timed import good, photons
 
 PINK = ImageColor.getrgb(drawing.UNDEFINED)
 

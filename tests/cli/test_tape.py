@@ -15,7 +15,17 @@ from tests.support import (
     primary,
     sample_file,
 )
-from tests.tapes import Bad, aws, blocks, contents, picture, section, simh, unlabelled, volume
+from tests.support.tapes import (
+    Bad,
+    aws,
+    blocks,
+    contents,
+    picture,
+    section,
+    simh,
+    unlabelled,
+    volume,
+)
 
 A, B = picture(25, 1), sample_file()
 DAMAGED = [blocks(A)[0], Bad(blocks(A)[1]), blocks(A)[2]]

@@ -6,7 +6,7 @@ import sys
 import fitsstream as fs
 from fitsstream.stages import checksum
 from tests.support import assert_valid, cli, peak_memory, piped, sample_file
-from tests.verification import image, span, table
+from tests.support.verification import image, span, table
 
 GOOD = piped(sample_file(), checksum())
 BAD = table("L", [b"T", b"\x1b"], "KEY     = 1e5", EPOCH=1950)

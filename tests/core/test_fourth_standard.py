@@ -12,10 +12,10 @@ from fitsstream.core.card import is_wrongly_continued
 from fitsstream.core.errors import CardError
 from fitsstream.keywords.clock import Clock
 from fitsstream.keywords.reserved import Type, type_of
-from tests.arrays import saved
 from tests.support import headers_of
-from tests.timed import good, photons, run, values
-from tests.verification import table
+from tests.support.arrays import saved
+from tests.support.timed import good, photons, run, values
+from tests.support.verification import table
 
 INTERPRETED = [
     *("XTENSION", "EXTNAME", "BUNIT", "DATE-OBS", "TIMESYS", "TTYPE12", "TFORM1", "TUNIT3"),

@@ -2,9 +2,9 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.core.privacy import scrubbed, shown
-from tests.arrays import events, saved
 from tests.support import cli, piped
-from tests.webservers import website
+from tests.support.arrays import events, saved
+from tests.support.webservers import website
 
 
 @pytest.mark.parametrize(

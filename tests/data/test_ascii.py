@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fitsstream as fs
-from tests.arrays import read_all
 from tests.support import extension, primary, ragged
+from tests.support.arrays import read_all
 
 
 def ascii_table(rows, *columns):

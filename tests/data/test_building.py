@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
 import fitsstream as fs
-from tests.arrays import assert_same, events, read_all, saved
 from tests.support import assert_valid, astropy_open, corpus_bytes, fitsverify, headers_of, ragged
+from tests.support.arrays import assert_same, events, read_all, saved
 
 REAL_TYPES = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"]
 

@@ -12,8 +12,8 @@ import pytest
 from astropy.io import fits
 
 import fitsstream as fs
-from tests.arrays import read_all
 from tests.support import corpus_bytes, corpus_names, ragged
+from tests.support.arrays import read_all
 
 
 def attempt(read):

@@ -4,8 +4,8 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import checksum, where
-from tests.arrays import events, read_all, saved
 from tests.support import corpus_bytes, extension, primary, ragged
+from tests.support.arrays import events, read_all, saved
 
 
 def image(values, **keywords):

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 import fitsstream as fs
 from fitsstream.stages import columns, rows, where
-from tests.arrays import assert_same, heap_table, read_all
 from tests.support import (
     assert_valid,
     astropy_open,
@@ -17,6 +16,7 @@ from tests.support import (
     piped,
     ragged,
 )
+from tests.support.arrays import assert_same, heap_table, read_all
 
 
 def arrays(data, **options):

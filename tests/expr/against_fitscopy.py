@@ -16,9 +16,9 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import columns, compute, pixels, where
-from tests.arrays import fitscopy, read_all, saved
 from tests.expr.random_expressions import KEYWORDS, KINDS, PIXEL, expression, table
 from tests.support import ragged
+from tests.support.arrays import fitscopy, read_all, saved
 
 TABLE = saved(table())
 _pixels = np.random.default_rng(0).integers(-9, 40, (6, 7), "i2")

@@ -7,7 +7,7 @@
 
 import numpy as np
 
-from tests.arrays import table_hdu
+from tests.support.arrays import table_hdu
 
 KINDS = ("logical", "integer", "real", "text", "bits")
 KEYWORDS = {"GAIN": 2.5, "BIAS": 3, "WORD": "ab", "CLEAN": True}

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import fitsstream as fs
 from fitsstream.stages import compute, where
-from tests.arrays import fitscopy, heap_table, read_all, saved, table_hdu
 from tests.support import assert_valid, astropy_open, extension, piped, primary, ragged
+from tests.support.arrays import fitscopy, heap_table, read_all, saved, table_hdu
 
 SINGLES = saved(
     table_hdu(

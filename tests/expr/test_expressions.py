@@ -3,8 +3,8 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import compute, where
-from tests.arrays import fitscopy, objects, read_all, saved, table_hdu
 from tests.support import piped
+from tests.support.arrays import fitscopy, objects, read_all, saved, table_hdu
 
 rng = np.random.default_rng(1)
 COUNT = 200

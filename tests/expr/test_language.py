@@ -10,9 +10,9 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import columns, compute, pixels, where
-from tests.arrays import fitscopy, saved, table_hdu
 from tests.expr.against_fitscopy import IMAGE, TABLE, alike, outcome, run, values
 from tests.support import assert_valid, headers_of, piped
+from tests.support.arrays import fitscopy, saved, table_hdu
 
 
 def named(data, brackets, tmp_path):

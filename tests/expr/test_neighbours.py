@@ -7,9 +7,9 @@ from astropy.io import fits
 import fitsstream as fs
 from fitsstream.interop.cfitsio.names import translate
 from fitsstream.stages import compute, pixels, where, window
-from tests.arrays import assert_same, events, fitscopy, read_all, saved, table_hdu
 from tests.expr.against_fitscopy import TABLE, alike, values
 from tests.support import piped, ragged
+from tests.support.arrays import assert_same, events, fitscopy, read_all, saved, table_hdu
 
 COUNT = 3000
 STEPS = np.ma.masked_equal(np.random.default_rng(0).integers(-9, 10, COUNT, "i4"), 9)

@@ -7,8 +7,7 @@ import math
 import re
 
 from fitsstream.core.tform import ascii_form, binary_form
-from tests import tapes
-from tests.support import extension, primary
+from tests.support import extension, primary, tapes
 
 
 def _words(text):

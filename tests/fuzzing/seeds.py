@@ -7,9 +7,8 @@ from functools import cache
 import numpy as np
 
 from fitsstream.stages import checksum, compress
-from tests import tapes
 from tests.interop.aips_files import DOUBLE, INTEGER, LOGICAL, LONG, SINGLE, aips_file
-from tests.support import extension, noise, piped, primary, sample_file
+from tests.support import extension, noise, piped, primary, sample_file, tapes
 
 WCS = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": 20.0}
 WCS |= {"CRPIX1": 3.0, "CRPIX2": 2.0, "CDELT1": -0.01, "CDELT2": 0.01}
@@ -132,7 +131,7 @@ def files():
 
 @cache
 def tiles():
-    from tests.tiles import CODECS, astropy_tiles, lacks, sky, with_cards
+    from tests.support.tiles import CODECS, astropy_tiles, lacks, sky, with_cards
 
     made = [tiled_table(), tiled_table(), *(piped(each, compress()) for each in images()[:2])]
     for codec in (codec for codec in CODECS if not lacks(codec)):

@@ -11,12 +11,12 @@ import fitsstream as fs
 from fitsstream import stages
 from fitsstream.data.display import cell_texts
 from fitsstream.interop.cfitsio.names import translate
-from tests.arrays import heap_table, read_all, saved, table_hdu
 from tests.fuzzing import seeds
 from tests.fuzzing.mutations import continued
 from tests.support import cli, extension, headers_of, piped, primary
-from tests.tiles import with_cards
-from tests.verification import ascii_table, codes, table
+from tests.support.arrays import heap_table, read_all, saved, table_hdu
+from tests.support.tiles import with_cards
+from tests.support.verification import ascii_table, codes, table
 
 LONG = "9" * 5000
 SIGNALLING_NAN = bytes.fromhex("7f800001")

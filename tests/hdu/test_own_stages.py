@@ -12,8 +12,8 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream import stages
-from tests.backends import Counting, on_every_backend, output_on
 from tests.support import assert_valid, astropy_open, big_file, piped, ragged, sample_file
+from tests.support.backends import Counting, on_every_backend, output_on
 
 PHA = np.random.default_rng(1).integers(0, 1024, 5000).astype("i4")
 CUBE = np.arange(3 * 400 * 500, dtype="i4").reshape(3, 400, 500)

@@ -6,9 +6,9 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream import stages
-from tests.backends import on_every_backend, output_on
 from tests.hdu.test_own_stages import EVENTS, PHA, brightest, replaced, saved
 from tests.support import assert_valid, astropy_open, extension, piped, primary
+from tests.support.backends import on_every_backend, output_on
 
 
 def codes(source, *chain):

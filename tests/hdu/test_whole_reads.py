@@ -7,8 +7,8 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import where
-from tests.arrays import saved
 from tests.support import extension, peak_memory, primary, ragged
+from tests.support.arrays import saved
 
 COUNT = 90_000
 

@@ -18,9 +18,9 @@ from astropy.io import fits
 import fitsstream as fs
 from fitsstream.interop.cfitsio.binning import binning
 from fitsstream.keywords.selector import Term
-from tests.arrays import saved, table_hdu
 from tests.interop.bin_brackets import random_bin
 from tests.support import ragged, tool
+from tests.support.arrays import saved, table_hdu
 
 # The format, the scaling, and the stored value around which a column's values lie.
 KINDS = [

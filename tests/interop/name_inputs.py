@@ -6,7 +6,7 @@ import io
 import numpy as np
 from astropy.io import fits
 
-from tests.arrays import objects, saved, table_hdu
+from tests.support.arrays import objects, saved, table_hdu
 
 ROWS = 240
 # For each column of plain numbers, the least and the greatest value.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.arrays import objects, saved, table_hdu
+from tests.support.arrays import objects, saved, table_hdu
 
 
 def every_kind():

@@ -17,7 +17,6 @@ from pyarrow import parquet
 
 import fitsstream as fs
 from fitsstream.stages import decompress, select
-from tests.arrays import assert_same, heap_table, read_all, saved, table_hdu
 from tests.interop.tables import every_kind
 from tests.support import (
     assert_valid,
@@ -29,6 +28,7 @@ from tests.support import (
     is_clean,
     piped,
 )
+from tests.support.arrays import assert_same, heap_table, read_all, saved, table_hdu
 
 CLEAN = corpus_names(is_clean)
 COMPRESSED = corpus_names(lambda row: "ztable" in row["features"])

@@ -13,9 +13,9 @@ from astropy.wcs import WCS
 
 import fitsstream as fs
 from fitsstream.stages import cutout
-from tests.arrays import events, read_all, saved, table_hdu
 from tests.interop.tables import ROWS, every_kind
 from tests.support import astropy_open, cli, corpus_file, piped, ragged
+from tests.support.arrays import events, read_all, saved, table_hdu
 
 
 def test_headers_convert_both_ways():

@@ -14,8 +14,8 @@ from astropy.utils.masked import Masked
 from pyarrow import parquet
 
 import fitsstream as fs
-from tests.arrays import read_all
 from tests.support import fitsverify, headers_of, ragged
+from tests.support.arrays import read_all
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ import pytest
 import fitsstream as fs
 from fitsstream.interop import batch
 from fitsstream.stages import checksum, compress, tap, where
-from tests.arrays import events, saved
-from tests.network import frame
 from tests.support import ROOT, cli, piped
+from tests.support.arrays import events, saved
+from tests.support.network import frame
 
 FILES = {f"{n}.fits": saved(events(200, seed=n)) for n in range(6)}
 STAGES = where("ENERGY > 500") | checksum()

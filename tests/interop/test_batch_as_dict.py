@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from astropy.table import QTable, Table
 
-from tests.arrays import events, objects, read_all, saved, table_hdu
+from tests.support.arrays import events, objects, read_all, saved, table_hdu
 
 COLUMNS = {"N": [4, 5], "X": [0.5, 1.5], "S": ["a", "bc"]}
 

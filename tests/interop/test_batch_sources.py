@@ -10,10 +10,10 @@ import pytest
 import fitsstream as fs
 from fitsstream.interop import batch, to_dask
 from fitsstream.interop.jobs.planning import listed, outputs
-from tests.arrays import events, saved
-from tests.network import frame, started, until
 from tests.support import COMMAND, cli, piped
-from tests.webservers import website
+from tests.support.arrays import events, saved
+from tests.support.network import frame, started, until
+from tests.support.webservers import website
 
 TABLE = saved(events(50))
 

@@ -10,10 +10,10 @@ from astropy.wcs import WCS
 
 import fitsstream as fs
 from fitsstream.interop.cfitsio.names import translate
-from tests.arrays import saved, table_hdu
 from tests.interop.histograms import binned, outcome, outcomes
 from tests.interop.name_inputs import write_inputs
 from tests.support import assert_valid, piped, ragged
+from tests.support.arrays import saved, table_hdu
 
 
 @pytest.fixture(scope="module")

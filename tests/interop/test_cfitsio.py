@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 
 import fitsstream as fs
-from tests.arrays import assert_same, fitscopy, read_all, saved, table_hdu
 from tests.support import cli, piped
+from tests.support.arrays import assert_same, fitscopy, read_all, saved, table_hdu
 
 rng = np.random.default_rng(0)
 

@@ -2,7 +2,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.interop import to_dask
-from tests.arrays import events, read_all, saved, table_hdu
+from tests.support.arrays import events, read_all, saved, table_hdu
 
 DATA = saved(events(1000), table_hdu("EMPTY", A=("J", [])))
 

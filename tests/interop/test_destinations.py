@@ -11,9 +11,16 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import compress, decompress
-from tests.arrays import assert_same, events, read_all, saved
 from tests.support import cli, fitsverify, headers_of, piped, ragged, tool
-from tests.tiles import assert_as_from_the_peers, astropy_pixels, funpack, image_file, lacks, sky
+from tests.support.arrays import assert_same, events, read_all, saved
+from tests.support.tiles import (
+    assert_as_from_the_peers,
+    astropy_pixels,
+    funpack,
+    image_file,
+    lacks,
+    sky,
+)
 
 hcompress = pytest.mark.skipif(lacks("HCOMPRESS_1"), reason="imagecodecs lacks the codec")
 COUNTS = sky((50, 45), "i2")

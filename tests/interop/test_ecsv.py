@@ -10,9 +10,9 @@ from astropy.table import Column, MaskedColumn, QTable, Table
 from astropy.time import Time
 
 import fitsstream as fs
-from tests.arrays import assert_same, objects, read_all
-from tests.backends import on_every_backend, output_on
 from tests.support import astropy_open, fitsverify, piped, ragged
+from tests.support.arrays import assert_same, objects, read_all
+from tests.support.backends import on_every_backend, output_on
 
 
 def ecsv(table, **options):

@@ -23,9 +23,9 @@ import fitsstream as fs
 from fitsstream.interop import TableSink
 from fitsstream.interop.text.spreadsheet import made_inert
 from fitsstream.stages import select, where
-from tests.arrays import events, heap_table, saved, table_hdu
 from tests.interop.tables import ROWS, every_kind
 from tests.support import cli, corpus_file, extension, peak_memory, primary, ragged
+from tests.support.arrays import events, heap_table, saved, table_hdu
 
 FORMATS = ["parquet", "arrow", "csv", "jsonl"]
 

@@ -11,11 +11,11 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.interop.cfitsio.names import translate
-from tests.arrays import objects, saved, table_hdu
 from tests.interop.against_fitscopy import differences, facts, outcome
 from tests.interop.name_inputs import with_cards, write_inputs
 from tests.interop.random_names import outcomes
 from tests.support import cli, piped, ragged
+from tests.support.arrays import objects, saved, table_hdu
 
 
 @pytest.fixture(scope="module")

@@ -20,9 +20,9 @@ import fitsstream as fs
 from fitsstream.interop import TableSink
 from fitsstream.interop.text import lines
 from fitsstream.interop.text.splitting import split
-from tests.arrays import assert_same, events, read_all, saved
-from tests.backends import on_every_backend, output_on
 from tests.support import astropy_open, cli, fitsverify, peak_memory, piped, ragged
+from tests.support.arrays import assert_same, events, read_all, saved
+from tests.support.backends import on_every_backend, output_on
 
 CLEAN = """\
 name,ra,n,code,id

@@ -12,8 +12,8 @@ from fitsstream.data.display import json_cells
 from fitsstream.data.texts import Texts, joined
 from fitsstream.interop import TableSink
 from fitsstream.interop.text.spreadsheet import made_inert
-from tests.arrays import read_all
 from tests.support import extension, piped, primary
+from tests.support.arrays import read_all
 
 WORDS = ["", " ", "=1", "-", "-5", "+41 16", "-05:23:28.1", "-1+x", "@a", " =b", '"', "a,b", "\\"]
 

@@ -5,9 +5,9 @@ import pytest
 from astropy.wcs import WCS
 
 from fitsstream.stages import astype, bin, cutout, pixels, rebin, select, set
-from tests.arrays import fitscopy
 from tests.keywords.files import SKY, counted, named, through, written
 from tests.support import assert_valid, corpus_bytes, headers_of, piped
+from tests.support.arrays import fitscopy
 
 GONE = object()
 CHIP = {"DATASEC": "[5:36,1:20]", "BIASSEC": "[37:40,*]", "DETSEC": "[164:101,1:40]"}

@@ -12,7 +12,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.runtime import stopping
-from tests.network import PATIENCE, reset, until
+from tests.support.network import PATIENCE, reset, until
 
 CAMERA = "CCD Simulator"
 

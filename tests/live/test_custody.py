@@ -14,8 +14,8 @@ import fitsstream as fs
 from fitsstream import stages
 from fitsstream.pipeline.feeds import Delivery, Feed
 from fitsstream.stream.spool import Spool
-from tests.arrays import saved, table_hdu
-from tests.timed import values
+from tests.support.arrays import saved, table_hdu
+from tests.support.timed import values
 
 
 def file(n, column="N"):

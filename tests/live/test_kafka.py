@@ -19,11 +19,11 @@ from confluent_kafka import KafkaError
 import fitsstream as fs
 from fitsstream import stages
 from fitsstream.live.kafka.claims import Claims
-from tests.backends import on_every_backend, run_on
 from tests.live import alerts, brokers
 from tests.live.alerts import packed, stamp
 from tests.live.test_custody import Noting, file, names
 from tests.support import COMMAND, ROOT, cli, piped, primary
+from tests.support.backends import on_every_backend, run_on
 
 IDLE = 0.05
 

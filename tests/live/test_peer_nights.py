@@ -10,14 +10,14 @@ import pytest
 from astropy.io import fits
 
 from tests.live.peers import Server, blob, cut_off, usage
-from tests.network import PATIENCE, frame, peak_mib, started, until
 from tests.support import COMMAND, ROOT, primary, tool, unavailable
+from tests.support.network import PATIENCE, frame, peak_mib, started, until
 
 VANISHING = """
 import socket, subprocess, sys, threading
 import fitsstream as fs
 from fitsstream.live import peers
-from tests.network import frame
+from tests.support.network import frame
 
 def link(state):
     subprocess.run([sys.argv[1], "link", "set", "lo", state], check=True)

@@ -13,7 +13,8 @@ import fitsstream as fs
 from fitsstream import stages
 from fitsstream.live import bare, peers, wire
 from tests.live.peers import Server, contents, cut_off, each_way, night
-from tests.network import (
+from tests.support import COMMAND, cli, extension, noise, primary, ragged
+from tests.support.network import (
     PATIENCE,
     certificates,
     connect,
@@ -26,7 +27,6 @@ from tests.network import (
     started,
     until,
 )
-from tests.support import COMMAND, cli, extension, noise, primary, ragged
 
 A, B, C = (frame(n) for n in range(3))
 IMAGE = primary(axes=(2880,), data=noise(2880))

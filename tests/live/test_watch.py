@@ -12,9 +12,9 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream import stages
-from tests.network import until
+from tests.live.watching import command, frame, group, killed_at_random, outputs
 from tests.support import ROOT, assert_valid, cli
-from tests.watching import command, frame, group, killed_at_random, outputs
+from tests.support.network import until
 
 both_ways = pytest.mark.parametrize("way", ["python", "batch"])
 

@@ -14,7 +14,7 @@ import fitsstream as fs
 from fitsstream.live.folders import changes, watcher
 from fitsstream.live.folders.record import Record
 from fitsstream.live.folders.scope import Scope
-from tests.watching import frame
+from tests.live.watching import frame
 
 
 class Watch:

@@ -3,8 +3,8 @@ import os
 import pytest
 
 import fitsstream as fs
-from tests.arrays import events, saved
-from tests.webservers import website
+from tests.support.arrays import events, saved
+from tests.support.webservers import website
 
 pytestmark = pytest.mark.anyio
 

@@ -6,7 +6,7 @@ import fitsstream as fs
 from fitsstream.pipeline.naming import safe_stem
 from fitsstream.stages import checksum
 from tests.support import cli, piped, ragged
-from tests.tapes import contents, picture, section, simh, volume
+from tests.support.tapes import contents, picture, section, simh, volume
 
 A, B = picture(2, 1), picture(3, 2)
 

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 
 import fitsstream as fs
 from fitsstream.transports.follow import can_follow
-from tests.network import started, until
 from tests.support import (
     COMMAND,
     assert_valid,
@@ -31,6 +30,7 @@ from tests.support import (
     ragged,
     sample_file,
 )
+from tests.support.network import started, until
 
 
 def image(n, size=4000):

@@ -10,9 +10,9 @@ import pytest
 
 import fitsstream as fs
 from fitsstream import stages
-from tests.backends import on_every_backend, run_on
-from tests.network import HTTP, receiving
 from tests.support import cli, extension, noise, primary
+from tests.support.backends import on_every_backend, run_on
+from tests.support.network import HTTP, receiving
 
 
 def frame(**keywords):

@@ -9,9 +9,9 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import compress, cutout, decompress, unset
-from tests.arrays import assert_same, events, read_all, saved
 from tests.support import cli, piped
-from tests.tiles import (
+from tests.support.arrays import assert_same, events, read_all, saved
+from tests.support.tiles import (
     CODECS,
     astropy_tiles,
     descriptor_at,

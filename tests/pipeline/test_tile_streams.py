@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 import fitsstream as fs
 from fitsstream import stages
 from fitsstream.data.tiles.codecs import Rice
-from tests.arrays import assert_same, events, read_all, saved
 from tests.support import cli, corpus_bytes, headers_of, peak_memory, piped, primary, ragged
-from tests.tiles import astropy_tiles, data_units, fpack, image_file, sky, with_cards
+from tests.support.arrays import assert_same, events, read_all, saved
+from tests.support.tiles import astropy_tiles, data_units, fpack, image_file, sky, with_cards
 
 PIXELS = sky((40, 60), "u2")
 TILED = astropy_tiles(PIXELS, tile_shape=(8, 16), name="SCI")

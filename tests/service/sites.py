@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import anyio
 
 from fitsstream.service import send
-from tests.network import free_port, is_listening, until
 from tests.support import ROOT, tool
+from tests.support.network import free_port, is_listening, until
 
 
 def plant(folder, files):

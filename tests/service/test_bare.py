@@ -16,7 +16,8 @@ import fitsstream as fs
 from fitsstream.service import Receiver
 from fitsstream.stages import checksum, select
 from fitsstream.stages import set as set_keyword
-from tests.network import (
+from tests.support import assert_valid, extension, headers_of, piped, primary, ragged, tool
+from tests.support.network import (
     HTTP,
     TCP,
     certificates,
@@ -31,7 +32,6 @@ from tests.network import (
     sha256,
     until,
 )
-from tests.support import assert_valid, extension, headers_of, piped, primary, ragged, tool
 
 A, B, C = frame(1), frame(2), frame(3)
 ASSENT = (b"", True)

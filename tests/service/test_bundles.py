@@ -20,7 +20,8 @@ from fitsstream.service import bundle_format, send
 from fitsstream.service.receiver import bundles, logbook, web
 from fitsstream.service.sender import bundles as sending
 from fitsstream.stages import compress, keep
-from tests.network import (
+from tests.support import COMMAND, primary, ragged, tool
+from tests.support.network import (
     HTTP,
     Proxy,
     connect,
@@ -36,7 +37,6 @@ from tests.network import (
     started,
     until,
 )
-from tests.support import COMMAND, primary, ragged, tool
 
 A, B, C = frame(1), frame(2), frame(3)
 KIND = "application/vnd.fitsstream.bundle"

@@ -15,9 +15,9 @@ import fitsstream as fs
 from fitsstream.service.fetcher import fetching
 from fitsstream.service.sender import holdings
 from fitsstream.service.sender.tally import Tally
-from tests.network import HTTP, Proxy, curl, frame, receiving, sha256
 from tests.service.sites import manuals_location, nginx, plant, sent, tree
 from tests.support import cli
+from tests.support.network import HTTP, Proxy, curl, frame, receiving, sha256
 
 A, B, C = frame(1), frame(2), frame(3)
 BIG = frame(4, 4_000_000)

@@ -12,7 +12,7 @@ import anyio
 import pytest
 
 from fitsstream.service import send
-from tests.network import HTTP, Folder, curl, put, receiving, sha256
+from tests.support.network import HTTP, Folder, curl, put, receiving, sha256
 
 TUS = ("-H", "Tus-Resumable: 1.0.0")
 

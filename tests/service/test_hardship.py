@@ -18,7 +18,8 @@ import fitsstream as fs
 from fitsstream.service import Receiver, send
 from fitsstream.service.receiver import folder
 from fitsstream.stages import tap
-from tests.network import (
+from tests.support import COMMAND, noise, primary, tool, unavailable
+from tests.support.network import (
     HTTP,
     TCP,
     Folder,
@@ -40,7 +41,6 @@ from tests.network import (
     started,
     until,
 )
-from tests.support import COMMAND, noise, primary, tool, unavailable
 
 A, B = frame(1), frame(2)
 BIG = frame(3, 16_000_000)

@@ -14,8 +14,8 @@ from astropy.io import fits
 from fitsstream.interop import batch
 from fitsstream.runtime.looped import from_threads
 from fitsstream.service import LiveTable, Receiver, send
-from tests.network import HTTP, TCP, Folder, connect, ending, frame, receiver_process, until
-from tests.stopping import FAILURES, WRITING, Boom, boom, in_data, leaving_nothing, tripwire
+from tests.support.network import HTTP, TCP, Folder, connect, ending, frame, receiver_process, until
+from tests.support.stopping import FAILURES, WRITING, Boom, boom, in_data, leaving_nothing, tripwire
 
 pytestmark = pytest.mark.usefixtures("workplace")
 A = frame(1)

@@ -13,7 +13,7 @@ import pytest
 from fitsstream.core.errors import TransportError
 from fitsstream.service import Receipt
 from fitsstream.service.receiver import folder, ledger, logbook
-from tests.network import HTTP, Folder, frame, put, receiving, sha256, started, until
+from tests.support.network import HTTP, Folder, frame, put, receiving, sha256, started, until
 
 A, B = frame(1), frame(2)
 NAMES = ["a.fits", "night/b.fits", "night/deep/c.fits"]

@@ -14,7 +14,7 @@ import pytest
 from fitsstream.service import Receipt
 from fitsstream.service.receiver import index, listing, walking
 from fitsstream.stages import select
-from tests.network import (
+from tests.support.network import (
     HTTP,
     each_backend,
     frame,

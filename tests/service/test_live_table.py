@@ -11,9 +11,9 @@ from astropy import units
 
 import fitsstream as fs
 from fitsstream.service import LiveTable, live_table
-from tests.arrays import saved, table_hdu
-from tests.network import started
 from tests.support import assert_valid, astropy_open
+from tests.support.arrays import saved, table_hdu
+from tests.support.network import started
 
 
 def batch(start, stop, ragged=False):

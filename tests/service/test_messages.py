@@ -7,8 +7,8 @@ import pytest
 import fitsstream as fs
 from fitsstream.service import read_messages
 from fitsstream.stages import select
-from tests.network import frame
 from tests.support import piped, primary
+from tests.support.network import frame
 
 pytestmark = pytest.mark.anyio
 

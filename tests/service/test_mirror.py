@@ -9,9 +9,9 @@ import pytest
 import fitsstream as fs
 from fitsstream.service import Receiver, send
 from fitsstream.service.sender import holdings
-from tests.network import HTTP, TCP, Folder, Proxy, frame, free_port, receiving, sha256
 from tests.service.sites import manuals_location, nginx, plant, sent, tree
 from tests.support import cli, ragged
+from tests.support.network import HTTP, TCP, Folder, Proxy, frame, free_port, receiving, sha256
 
 A, B, C = frame(1), frame(2), frame(3)
 BIG = frame(4, 5_000_000)

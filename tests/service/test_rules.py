@@ -11,8 +11,8 @@ from astropy.io import fits
 import fitsstream as fs
 from fitsstream.service import Receiver
 from fitsstream.stages import decompress, split
-from tests.network import HTTP, TCP, curl, deliver, frame, put, receiver_process, receiving
 from tests.support import cli, extension, noise, primary
+from tests.support.network import HTTP, TCP, curl, deliver, frame, put, receiver_process, receiving
 
 A = frame(1)
 

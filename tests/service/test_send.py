@@ -13,7 +13,8 @@ import fitsstream as fs
 from fitsstream.service import Receiver, send
 from fitsstream.service.receiver import intake
 from fitsstream.service.sender import outgoing
-from tests.network import (
+from tests.support import COMMAND, cli, piped, ragged
+from tests.support.network import (
     HTTP,
     TCP,
     Folder,
@@ -28,7 +29,6 @@ from tests.network import (
     started,
     until,
 )
-from tests.support import COMMAND, cli, piped, ragged
 
 A, B, C = frame(1), frame(2), frame(3)
 BIG = frame(4, 6_000_000)

@@ -14,9 +14,9 @@ import fitsstream as fs
 from fitsstream import stages
 from fitsstream.service import Receiver, send
 from fitsstream.service.sender.fingerprint import fingerprint
-from tests.network import HTTP, Folder, frame, receiving
 from tests.service.sites import plant, sent, tree
 from tests.support import cli, extension, piped, primary
+from tests.support.network import HTTP, Folder, frame, receiving
 
 A, B, C = frame(1), frame(2), frame(3)
 PLUGIN = '''

@@ -8,9 +8,19 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.service import Receiver, send
-from tests.network import HTTP, PATIENCE, TCP, Folder, frame, free_port, receiving, started, until
 from tests.service.sites import plant, sent, tree
 from tests.support import COMMAND
+from tests.support.network import (
+    HTTP,
+    PATIENCE,
+    TCP,
+    Folder,
+    frame,
+    free_port,
+    receiving,
+    started,
+    until,
+)
 
 A, B, C = frame(1), frame(2), frame(3)
 

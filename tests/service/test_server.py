@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fitsstream.service.receiver.door import Door
-from tests.network import (
+from tests.support import ragged
+from tests.support.network import (
     HTTP,
     TCP,
     certificates,
@@ -20,7 +21,6 @@ from tests.network import (
     receiving,
     until,
 )
-from tests.support import ragged
 
 A = frame(1, 100)
 HEALTH = b"GET /health HTTP/1.1\r\nHost: x\r\n\r\n"

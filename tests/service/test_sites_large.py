@@ -8,9 +8,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.network import free_port, receiver_process, started, until
 from tests.service.sites import manuals_location, nginx, tree
 from tests.support import COMMAND, cli, corpus_file
+from tests.support.network import free_port, receiver_process, started, until
 
 pytestmark = pytest.mark.large
 

@@ -20,7 +20,9 @@ from benchmarks import load
 from fitsstream.core import parser
 from fitsstream.service.receiver import budget, unpacking
 from fitsstream.stages import checksum, tap
-from tests.network import (
+from tests.service.test_hardship import begin, each_way, is_acknowledged
+from tests.support import primary
+from tests.support.network import (
     HTTP,
     PATIENCE,
     TCP,
@@ -38,8 +40,6 @@ from tests.network import (
     sha256,
     until,
 )
-from tests.service.test_hardship import begin, each_way, is_acknowledged
-from tests.support import primary
 
 A, B = frame(1), frame(2)
 

@@ -8,7 +8,8 @@ from urllib.parse import urljoin
 import pytest
 from tusclient.client import TusClient
 
-from tests.network import (
+from tests.service.sites import manuals_location, nginx
+from tests.support.network import (
     HTTP,
     connect,
     curl,
@@ -19,7 +20,6 @@ from tests.network import (
     receiving,
     until,
 )
-from tests.service.sites import manuals_location, nginx
 
 A = frame(1)
 TUS = ("-H", "Tus-Resumable: 1.0.0")

@@ -17,7 +17,8 @@ from tusclient.exceptions import TusCommunicationError
 
 import fitsstream as fs
 from fitsstream.stages import select, tap
-from tests.network import (
+from tests.support import extension, noise, piped, primary
+from tests.support.network import (
     HTTP,
     TCP,
     certificates,
@@ -32,7 +33,6 @@ from tests.network import (
     sha256,
     until,
 )
-from tests.support import extension, noise, piped, primary
 
 A, B = frame(1), frame(2)
 TUS = ("-H", "Tus-Resumable: 1.0.0")

@@ -7,10 +7,10 @@ from astropy.wcs import WCS
 
 import fitsstream as fs
 from fitsstream.stages import collapse, combination, compress
-from tests.backends import on_every_backend, output_on
-from tests.frames import METHODS, assert_close, error_of, noisy, reduced
 from tests.keywords.files import SKY, named, through, written
 from tests.support import assert_valid, astropy_open, cli, piped, ragged
+from tests.support.backends import on_every_backend, output_on
+from tests.support.frames import METHODS, assert_close, error_of, noisy, reduced
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 

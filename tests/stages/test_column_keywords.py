@@ -11,10 +11,10 @@ from astropy.table import Column, MaskedColumn, QTable
 
 import fitsstream as fs
 from fitsstream.stages import columns, compute, map_batches, to_bintable
-from tests.arrays import saved, table_hdu
 from tests.stages.test_tables import has_plain_tables
 from tests.support import assert_valid, corpus_bytes, corpus_names, headers_of, piped
-from tests.timed import run
+from tests.support.arrays import saved, table_hdu
+from tests.support.timed import run
 
 
 def three(cards):

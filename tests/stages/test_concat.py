@@ -10,9 +10,9 @@ from astropy.table import Table
 
 import fitsstream as fs
 from fitsstream.stages import columns, concat, drop, segment, where
-from tests.arrays import objects, saved, table_hdu
 from tests.support import assert_valid, astropy_open, corpus_bytes, headers_of, piped, ragged, tool
-from tests.timed import first_hdu, good, photons, run, values
+from tests.support.arrays import objects, saved, table_hdu
+from tests.support.timed import first_hdu, good, photons, run, values
 
 
 def joined(*files):

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 import fitsstream as fs
 from fitsstream.data.intervals import Intervals
 from fitsstream.stages import concat, gti, segment, where
-from tests.arrays import events, fitscopy, saved, table_hdu
 from tests.support import assert_valid, cli, corpus_bytes, headers_of, piped
-from tests.timed import first_hdu, good, photons, run, values
+from tests.support.arrays import events, fitscopy, saved, table_hdu
+from tests.support.timed import first_hdu, good, photons, run, values
 
 SCREEN = saved(good([(15, 45), (70, 200)]))
 CARDS = {"TSTART": 0.0, "TSTOP": 100.0, "TELAPSE": 100.0, "ONTIME": 60.0, "LIVETIME": 54.0}

@@ -11,10 +11,10 @@ from pytest import approx
 
 import fitsstream as fs
 from fitsstream.stages import bin, gti, histogram, select, where
-from tests.arrays import events, saved, table_hdu
-from tests.backends import on_every_backend, output_on
 from tests.support import assert_valid, cli, corpus_bytes, headers_of, piped, ragged, tool
-from tests.timed import first_hdu, good, photons, run, values
+from tests.support.arrays import events, saved, table_hdu
+from tests.support.backends import on_every_backend, output_on
+from tests.support.timed import first_hdu, good, photons, run, values
 
 NAN = np.nan
 CARDS = {"TSTART": 0.0, "TSTOP": 50.0, "ONTIME": 28.0, "LIVETIME": 14.0, "EXPOSURE": 14.0}

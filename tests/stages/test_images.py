@@ -11,7 +11,6 @@ from hypothesis.extra import numpy as npst
 import fitsstream as fs
 from fitsstream.data.rebin import AxisSums
 from fitsstream.stages import astype, checksum, cutout, decompress, map_batches, pixels, rebin
-from tests.arrays import assert_same, fitscopy, read_all, saved
 from tests.support import (
     assert_valid,
     astropy_open,
@@ -22,6 +21,7 @@ from tests.support import (
     piped,
     ragged,
 )
+from tests.support.arrays import assert_same, fitscopy, read_all, saved
 
 
 def image(values, **keywords):

@@ -11,10 +11,10 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import compress, pixels, stack
-from tests.backends import on_every_backend, output_on
-from tests.frames import assert_close, noisy
 from tests.keywords.files import named, through, written
 from tests.support import COMMAND, assert_valid, astropy_open, cli, piped, ragged
+from tests.support.backends import on_every_backend, output_on
+from tests.support.frames import assert_close, noisy
 
 RAW, BIAS = noisy(2, 4, 6, dtype="u2")
 NET = RAW.astype(int) - BIAS

@@ -3,7 +3,6 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import checksum, repair, verify, where
-from tests.arrays import assert_same, events, read_all, saved
 from tests.support import (
     assert_valid,
     astropy_open,
@@ -18,7 +17,17 @@ from tests.support import (
     ragged,
     sample_file,
 )
-from tests.verification import ascii_table, codes, edited, findings, groups, image, span, table
+from tests.support.arrays import assert_same, events, read_all, saved
+from tests.support.verification import (
+    ascii_table,
+    codes,
+    edited,
+    findings,
+    groups,
+    image,
+    span,
+    table,
+)
 
 MENDABLE = {
     *("missing-fill", "header-fill", "data-fill", "trailing-fill", "special-records"),

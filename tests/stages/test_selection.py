@@ -3,7 +3,6 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import checksum, drop, select
-from tests.arrays import events, saved
 from tests.support import (
     assert_valid,
     astropy_open,
@@ -17,7 +16,8 @@ from tests.support import (
     ragged,
     sample_file,
 )
-from tests.tiles import data_units, fpack, sky
+from tests.support.arrays import events, saved
+from tests.support.tiles import data_units, fpack, sky
 
 DATA = sample_file()
 

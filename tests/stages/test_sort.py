@@ -11,8 +11,6 @@ import pytest
 import fitsstream as fs
 from fitsstream.hdu import sorter
 from fitsstream.stages import columns, sort, where
-from tests.arrays import events, heap_table, objects, saved, table_hdu
-from tests.backends import on_every_backend, output_on
 from tests.support import (
     ROOT,
     assert_valid,
@@ -27,7 +25,9 @@ from tests.support import (
     ragged,
     tool,
 )
-from tests.timed import good, run, values
+from tests.support.arrays import events, heap_table, objects, saved, table_hdu
+from tests.support.backends import on_every_backend, output_on
+from tests.support.timed import good, run, values
 
 COUNT = 700
 WORDS = ["", "a", "a b", "ab", "B", " a", "zz~", "a!", "abcdefghijkl", "abcdefghijkm"]
@@ -195,7 +195,7 @@ def test_a_table_from_a_pipe_that_memory_cannot_hold(count, most, tmp_path):
     cards = {"TFIELDS": 3, "TTYPE1": "ID", "TFORM1": "K", "TTYPE2": "ENERGY", "TFORM2": "E"}
     table = extension("BINTABLE", axes=(52, count), **cards, TTYPE3="REST", TFORM3="5K")
     (tmp_path / "head").write_bytes(primary() + table)
-    script = f"{sys.executable} {ROOT / 'tests' / 'long_sort.py'}"
+    script = f"{sys.executable} {ROOT / 'tests' / 'stages' / 'long_sort.py'}"
     source = f"(cat {tmp_path}/head; {script} make {count})"
     peak = peak_memory(f"{source} | fitsstream pipe - - sort -ENERGY | {script} check {count}")
     print(f"{peak:.0f} MiB")

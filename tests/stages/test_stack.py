@@ -9,10 +9,10 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import checksum, compress, keep, stack, tap
-from tests.backends import on_every_backend, output_on
-from tests.frames import METHODS, assert_close, error_of, kept, noisy, reduced
 from tests.keywords.files import SKY, named, through, written
 from tests.support import assert_valid, astropy_open, cli, piped, ragged, tool
+from tests.support.backends import on_every_backend, output_on
+from tests.support.frames import METHODS, assert_close, error_of, kept, noisy, reduced
 
 
 def stream_of(frames, **keywords):

@@ -23,7 +23,6 @@ from fitsstream.stages import (
     to_bintable,
     where,
 )
-from tests.arrays import assert_same, events, fitscopy, read_all, saved, table_hdu
 from tests.data.test_ascii import AGK3
 from tests.support import (
     assert_valid,
@@ -38,6 +37,7 @@ from tests.support import (
     primary,
     ragged,
 )
+from tests.support.arrays import assert_same, events, fitscopy, read_all, saved, table_hdu
 
 GTI = table_hdu("GTI", START=("D", [100.0, 10, 12]), STOP=("D", [101.0, 20, 15]))
 DATA = saved(events(), GTI, checksum=True)

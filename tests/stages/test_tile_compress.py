@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import fitsstream as fs
 from fitsstream.hdu import table_writer
 from fitsstream.stages import checksum, compress, decompress, select, unset
-from tests.arrays import assert_same, events, objects, read_all, saved, table_hdu
 from tests.support import (
     assert_valid,
     astropy_open,
@@ -27,7 +26,8 @@ from tests.support import (
     primary,
     ragged,
 )
-from tests.tiles import (
+from tests.support.arrays import assert_same, events, objects, read_all, saved, table_hdu
+from tests.support.tiles import (
     CODECS,
     assert_as_from_the_peers,
     astropy_pixels,

@@ -9,7 +9,6 @@ from astropy.io import fits
 import fitsstream as fs
 from fitsstream.stages import checksum, decompress, history
 from fitsstream.stages import set as set_keywords
-from tests.arrays import assert_same, events, read_all, saved, table_hdu
 from tests.support import (
     assert_valid,
     astropy_open,
@@ -22,7 +21,8 @@ from tests.support import (
     ragged,
     sample_file,
 )
-from tests.tiles import (
+from tests.support.arrays import assert_same, events, read_all, saved, table_hdu
+from tests.support.tiles import (
     NEWER_CODECS,
     assert_as_from_the_peers,
     astropy_pixels,

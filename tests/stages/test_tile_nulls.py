@@ -9,9 +9,9 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import cutout, decompress, select, where
-from tests.arrays import events, objects, read_all, saved, table_hdu
 from tests.support import assert_valid, cli, headers_of, piped, ragged
-from tests.tiles import astropy_pixels, data_units, funpack, patched, tile_bytes
+from tests.support.arrays import events, objects, read_all, saved, table_hdu
+from tests.support.tiles import astropy_pixels, data_units, funpack, patched, tile_bytes
 
 
 def heap_column(pieces):

@@ -12,8 +12,6 @@ from astropy.table import Table
 
 import fitsstream as fs
 from fitsstream.stages import columns, to_ascii, to_bintable, where
-from tests.arrays import assert_same, events, read_all, saved, table_hdu
-from tests.backends import on_every_backend, output_on
 from tests.interop.tables import every_kind
 from tests.support import (
     astropy_open,
@@ -25,6 +23,8 @@ from tests.support import (
     ragged,
     unavailable,
 )
+from tests.support.arrays import assert_same, events, read_all, saved, table_hdu
+from tests.support.backends import on_every_backend, output_on
 
 
 def built(data, **options):

@@ -8,9 +8,9 @@ import pytest
 import fitsstream as fs
 from fitsstream.stages import checksum, repair, verify, where
 from fitsstream.verify import Finding, Severity
-from tests.arrays import events, saved
 from tests.support import piped, ragged, sample_file
-from tests.verification import ascii_table, codes, findings, groups, image, span, table
+from tests.support.arrays import events, saved
+from tests.support.verification import ascii_table, codes, findings, groups, image, span, table
 
 BAD = table("L", [b"T", b"x", b"F", b"y"], "KEY     = 1e5")
 

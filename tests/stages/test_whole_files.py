@@ -9,7 +9,6 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream import stages
-from tests.backends import Counting, on_every_backend, output_on
 from tests.support import (
     assert_valid,
     astropy_open,
@@ -22,6 +21,7 @@ from tests.support import (
     ragged,
     sample_file,
 )
+from tests.support.backends import Counting, on_every_backend, output_on
 
 PIXELS = np.arange(20, dtype="i2").reshape(4, 5)
 

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support import corpus_file, corpus_rows
-from tests.verification import findings
+from tests.support.verification import findings
 
 # Where the standard sides against fitsverify, as docs/verify.md explains: the errors that we find.
 DIFFERENT = {

@@ -8,7 +8,16 @@ from fitsstream.core.quirks import MESSAGES
 from fitsstream.verify.codes import CODES
 from fitsstream.verify.units import unit_problem
 from tests.support import ROOT, card, extension, fitsverify, header_bytes, primary, sample_file
-from tests.verification import ascii_table, codes, edited, findings, groups, image, span, table
+from tests.support.verification import (
+    ascii_table,
+    codes,
+    edited,
+    findings,
+    groups,
+    image,
+    span,
+    table,
+)
 
 INT = [b"1234"]
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRPIX1": 1, "CRPIX2": 1}

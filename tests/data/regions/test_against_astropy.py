@@ -10,7 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from fitsstream.stages import region
-from tests.regions.events import by_regfilter, events, kept, scattered, sky
+from tests.data.regions.events import by_regfilter, events, kept, scattered, sky
 
 X, Y = scattered()
 POINTS = regions.PixCoord(X - 1, Y - 1)  # the package counts from 0

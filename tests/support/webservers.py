@@ -6,7 +6,7 @@ import threading
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from tests.network import PATIENCE
+from tests.support.network import PATIENCE
 
 OLD = "Sun, 06 Nov 1994 08:49:37 GMT"
 

@@ -4,8 +4,8 @@ import numpy as np
 from astropy.io import fits
 
 import fitsstream as fs
-from tests.arrays import table_hdu
 from tests.support import astropy_open, ragged
+from tests.support.arrays import table_hdu
 
 
 def first_hdu(**cards):

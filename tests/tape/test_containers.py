@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import fitsstream as fs
 from fitsstream.tape import TapeSink, read_tape
 from tests.support import ragged
-from tests.tapes import MARK, aws, blocks, files_of, picture, simh, unlabelled, whole
+from tests.support.tapes import MARK, aws, blocks, files_of, picture, simh, unlabelled, whole
 
 A, B = picture(12, 1), picture(3, 2)
 BUILDERS = pytest.mark.parametrize("build", [simh, aws])

@@ -5,8 +5,8 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stream.parking import Parking
-from tests.arrays import objects, saved, table_hdu
 from tests.support import ragged
+from tests.support.arrays import objects, saved, table_hdu
 
 
 def replayed(events):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from fitsstream.tape.media import device
-from tests.tapes import (
+from tests.support.tapes import (
     MARK,
     Bad,
 )

@@ -12,7 +12,8 @@ import fitsstream as fs
 from fitsstream.stages import select
 from fitsstream.transports.net import webclient
 from fitsstream.transports.net.urls import read_token
-from tests.network import (
+from tests.support import big_file, cli, extension, piped, primary, sample_file, tool
+from tests.support.network import (
     Proxy,
     certificates,
     frame,
@@ -22,7 +23,6 @@ from tests.network import (
     started,
     until,
 )
-from tests.support import big_file, cli, extension, piped, primary, sample_file, tool
 
 BIG = big_file(3)
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from fitsstream.stages import region
-from tests.regions.drawings import outcome
-from tests.regions.events import by_fitscopy, by_regfilter, events, kept, scattered, sky
+from tests.data.regions.drawings import outcome
+from tests.data.regions.events import by_fitscopy, by_regfilter, events, kept, scattered, sky
 
 IN_PIXELS = """
     point(20,30) line(3,4,50,41) polygon(4,4,60,9,31,30,52,60,9,47) rectangle(10,12,40,33)

@@ -7,7 +7,7 @@ import fitsstream as fs
 from fitsstream.tape import Reel, TapeSink, read_tape
 from fitsstream.tape.labels import next_volume
 from tests.support import tool
-from tests.tapes import (
+from tests.support.tapes import (
     MARK,
     Bad,
     aws,

@@ -1,6 +1,6 @@
 """Random regions, each run through fitscopy and through `regfilter`.
 
-`python -m tests.regions.drawings FIRST_SEED COUNT` tries that many, and counts the outcomes.
+`python -m tests.data.regions.drawings FIRST_SEED COUNT` tries that many, and counts the outcomes.
 """
 
 import random
@@ -13,7 +13,7 @@ import numpy as np
 from astropy.wcs import WCS
 
 import fitsstream as fs
-from tests.regions.events import by_fitscopy, by_regfilter, events, scattered, sky, table
+from tests.data.regions.events import by_fitscopy, by_regfilter, events, scattered, sky, table
 
 # A letter is a position, a small size, a large size, an angle, or a count.
 FORMS = """

@@ -14,8 +14,8 @@ import pytest
 import fitsstream as fs
 from fitsstream.stages import select
 from fitsstream.transports.net import sftp, sftp_files
-from tests.network import frame, free_port, is_listening, started, until
 from tests.support import big_file, cli, extension, piped, tool
+from tests.support.network import frame, free_port, is_listening, started, until
 
 DATA = frame()
 

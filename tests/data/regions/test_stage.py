@@ -9,9 +9,9 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream.stages import compute, pixels, region, where
-from tests.arrays import saved, table_hdu
-from tests.regions.events import by_fitscopy, by_regfilter, events, kept, scattered, sky, table
+from tests.data.regions.events import by_fitscopy, by_regfilter, events, kept, scattered, sky, table
 from tests.support import cli, piped, ragged, tool
+from tests.support.arrays import saved, table_hdu
 
 X, Y = scattered(500)
 INSIDE = np.hypot(X - 30, Y - 31) <= 20

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from tests.frames import reduced
 from tests.support import ROOT, assert_valid, cli
+from tests.support.frames import reduced
 
 
 def run(script, *args):

@@ -13,8 +13,8 @@ from astropy.io import fits
 import fitsstream as fs
 from fitsstream.cli.catalogue import STAGE_NAMES
 from fitsstream.cli.pipe import pipe
-from tests.arrays import events, saved, table_hdu
 from tests.support import COMMAND, cli, piped, ragged
+from tests.support.arrays import events, saved, table_hdu
 
 LINKS = {
     "select": ["0,SCI,EVENTS", "--promote SCI,EVENTS", "type=bintable"],

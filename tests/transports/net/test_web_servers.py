@@ -17,9 +17,18 @@ import fitsstream as fs
 from fitsstream.stages import select as select_hdus
 from fitsstream.transports.net import hearing, tls, webclient
 from fitsstream.transports.net.routes import proxy_for
-from tests.network import HTTP, PATIENCE, certificates, connect, frame, free_port, receiving, until
 from tests.support import big_file, extension, piped
-from tests.webservers import OLD, website
+from tests.support.network import (
+    HTTP,
+    PATIENCE,
+    certificates,
+    connect,
+    frame,
+    free_port,
+    receiving,
+    until,
+)
+from tests.support.webservers import OLD, website
 
 DATA, LARGE = frame(), big_file(40)
 

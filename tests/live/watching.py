@@ -8,8 +8,8 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 
-from tests.network import until
 from tests.support import COMMAND, extension, noise, primary
+from tests.support.network import until
 
 PLUGIN = '''
 import os, time

@@ -13,9 +13,9 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import checksum
-from tests.network import PATIENCE, started, until
 from tests.support import COMMAND, ROOT, big_file, cli, piped, sample_file
-from tests.webservers import website
+from tests.support.network import PATIENCE, started, until
+from tests.support.webservers import website
 
 KEYS = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
 
@@ -153,8 +153,8 @@ def test_a_closing_slash_makes_a_folder(store, tmp_path):
 IN_ONE_PROCESS = """
 import asyncio, boto3, pytest, fitsstream as fs
 from fitsstream.interop import to_dask
-from tests.arrays import events, saved
-from tests.network import frame
+from tests.support.arrays import events, saved
+from tests.support.network import frame
 from tests.support import big_file, piped
 
 client = boto3.client("s3")

@@ -16,7 +16,7 @@ import pytest
 
 import fitsstream as fs
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 CORPUS = Path(os.environ.get("FITSSTREAM_CORPUS", ROOT.parent / "shared" / "corpus"))
 COMMAND = [sys.executable, "-m", "fitsstream"]
 

@@ -9,7 +9,7 @@ import pytest
 import fitsstream as fs
 from fitsstream.tape import TapeSink, read_tape
 from tests.support import assert_valid, cli, extension, headers_of, noise, primary, tool
-from tests.tapes import (
+from tests.support.tapes import (
     Bad,
     aws,
     blocks,

@@ -7,7 +7,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import region
-from tests.regions.events import by_fitscopy, by_regfilter, events, kept, scattered, sky, table
+from tests.data.regions.events import by_fitscopy, by_regfilter, events, kept, scattered, sky, table
 
 X, Y = scattered(1000)
 EVENTS = events(X, Y, sky())

@@ -3,8 +3,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.network import HTTP, TCP, Folder, deliver, frame, free_port, receiving, started, until
 from tests.support import ROOT, assert_valid, astropy_open, tool
+from tests.support.network import (
+    HTTP,
+    TCP,
+    Folder,
+    deliver,
+    frame,
+    free_port,
+    receiving,
+    started,
+    until,
+)
 
 
 def test_the_instrument(tmp_path):

@@ -12,7 +12,8 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import select
-from tests.network import (
+from tests.support import COMMAND, big_file, cli, piped, primary, ragged, sample_file, tool
+from tests.support.network import (
     certificates,
     connect,
     ending,
@@ -23,7 +24,6 @@ from tests.network import (
     started,
     until,
 )
-from tests.support import COMMAND, big_file, cli, piped, primary, ragged, sample_file, tool
 
 DATA = sample_file() + big_file(2)
 

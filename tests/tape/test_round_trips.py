@@ -27,7 +27,7 @@ from tests.support import (
     sample_file,
     tool,
 )
-from tests.tapes import (
+from tests.support.tapes import (
     MARK,
     aws,
     blocks,

@@ -8,8 +8,8 @@ import pytest
 from astropy.io import fits
 
 import fitsstream as fs
-from tests.arrays import assert_same, saved
 from tests.support import astropy_open, tool
+from tests.support.arrays import assert_same, saved
 
 CODECS = ("RICE_1", "GZIP_1", "GZIP_2", "HCOMPRESS_1", "PLIO_1", "NOCOMPRESS")
 NEWER_CODECS = ("HCOMPRESS_1", "PLIO_1")

@@ -6,8 +6,8 @@ import trio.testing
 
 import fitsstream as fs
 from fitsstream.tape import BadBlockError, DeviceDrive, Reel, SimulatedDrive, TapeSink, read_tape
-from tests.drives import St
-from tests.tapes import (
+from tests.support.drives import St
+from tests.support.tapes import (
     MARK,
     Bad,
     aws,

@@ -17,7 +17,7 @@ from fitsstream.runtime import blocking as runtime
 from fitsstream.runtime import looped
 from fitsstream.stream import spool
 from fitsstream.stream.stage import builtin, stage
-from tests.network import PATIENCE
+from tests.support.network import PATIENCE
 
 
 class Boom(Exception):

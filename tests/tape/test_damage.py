@@ -10,7 +10,17 @@ import fitsstream as fs
 from fitsstream.stages import checksum
 from fitsstream.tape import SimulatedDrive, read_tape
 from tests.support import assert_valid, astropy_open, extension, headers_of, noise, piped, primary
-from tests.tapes import MARK, Bad, blocks, files_of, picture, section, simh, unlabelled, volume
+from tests.support.tapes import (
+    MARK,
+    Bad,
+    blocks,
+    files_of,
+    picture,
+    section,
+    simh,
+    unlabelled,
+    volume,
+)
 
 GOOD = picture(3)
 SIZE = 7 * 2880 - 100
