@@ -46,8 +46,7 @@ class AxisSums:
         if in_group == 0 and (groups := min(len(values), self._used - at) // self._group):
             return groups * self._group, self._sums(values[None, : groups * self._group])
 
-        if self._partial is None:
-            self._partial = np.zeros(inner, values.dtype)
+        self._partial = self._partial_up_to(min(inner, in_block + len(values)), values)
         if in_block == 0 and (blocks := min(len(values), self._group - in_group) // inner):
             taken = blocks * inner
             part = self._partial
@@ -60,6 +59,15 @@ class AxisSums:
             return taken, None
         sums, self._partial = self._partial, None
         return taken, sums
+
+    def _partial_up_to(self, size: int, values: Array) -> Array:
+        """A block is as long as a header says, so the sums grow only as their values come."""
+        old = values[:0] if self._partial is None else self._partial
+        if len(old) >= size:
+            return old
+        new = np.zeros(min(self._inner, 8 * size), values.dtype)
+        new[: len(old)] = old
+        return new
 
     def _sums(self, runs: Array) -> Array:
         groups = runs.reshape(len(runs), -1, self._factor, self._inner)

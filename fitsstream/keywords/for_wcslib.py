@@ -15,6 +15,9 @@ from fitsstream.core.lookup import number, text
 from fitsstream.keywords.distortion import PLATE, has_plate_solution
 from fitsstream.keywords.wcs import is_wcs
 
+WCSLIB_ERRORS = ValueError, TypeError, KeyError, MemoryError, RuntimeError
+"""What astropy makes of the faults that wcslib finds in a header."""
+
 # Their tables lie in other HDUs, and move a position by a fraction of a pixel.
 _LOOKUP_DISTORTION = r"(?:CPDIS|CPERR|DP|D2IM|D2IMDIS|D2IMERR)\d|D2IMEXT|D2IMERR|AXISCORR"
 _OF_TEXT = (

@@ -78,4 +78,4 @@ async def _bin(hdu: AsyncHDU, axes: list[Range], weight: str | None) -> Output:
         (column.number, column.name, column.unit, bins.axis)
         for column, bins in zip(columns, grid, strict=True)
     ]
-    yield binned_image(hdu, hdu.header, histogram.pixels, RowsBinned(binned))
+    yield binned_image(hdu, hdu.header, histogram.pieces(), histogram.dtype, RowsBinned(binned))

@@ -7,14 +7,15 @@ so they do not depend on where the chunks were cut.
 from __future__ import annotations
 
 import math
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fitsstream.core.header import Header
 from fitsstream.data.images import image_header
-from fitsstream.data.scaling import Array, Scaling, as_doubles
+from fitsstream.data.scaling import Array, DType, Scaling, as_doubles
+from fitsstream.data.sums import Sums
 from fitsstream.hdu.arrays import Image
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.view import AsyncHDU
@@ -83,15 +84,15 @@ def _widened(known: tuple[float, float], values: Array) -> tuple[float, float]:
     return float(values.min(initial=known[0])), float(values.max(initial=known[1]))
 
 
-class Histogram:
-    """An image in memory, of counts or of sums of weights."""
+class Histogram(Sums):
+    """An image of counts or of sums of weights."""
 
     def __init__(self, hdu: HDUInput, grid: Sequence[Bins], sums: type | None = None) -> None:
         """`sums` is the type in which weights are added up; None if there are none."""
-        self._grid, self._total = grid, 0
+        self._grid = grid
         sizes, dtype = tuple(bins.size for bins in grid), np.dtype(sums or np.int32)
         hdu.require_room(math.prod(sizes) * dtype.itemsize, f"an image of {sizes} pixels")
-        self.pixels: Array = np.zeros(math.prod(sizes), dtype)
+        super().__init__(math.prod(sizes), dtype)
 
     def locate(self, values: Sequence[Array]) -> tuple[Array, Array | None]:
         """The pixel and any weight of each point that lies in the image and has no null."""
@@ -119,18 +120,19 @@ class Histogram:
             flat, weights = flat.take(found), None if weights is None else weights.take(found)
         return flat.astype(np.intp), weights
 
-    def add(self, places: Array, weights: Array | float | None = None) -> None:
-        self._total += len(places)
-        if self._total >= 2**31 and self.pixels.dtype == np.int32:
-            self.pixels = self.pixels.astype(np.int64)
-        with np.errstate(all="ignore"):  # a sum of weights may be infinite
-            amounts = np.asarray(1 if weights is None else weights, self.pixels.dtype)
-            np.add.at(self.pixels, places, amounts)  # np.bincount would make an image each time
 
-
-def binned_image(hdu: AsyncHDU, header: Header, pixels: Array, change: RowsBinned) -> Image:
+def binned_image(
+    hdu: AsyncHDU, header: Header, pieces: Iterable[Array], dtype: DType, change: RowsBinned
+) -> Image:
     """What takes the place of the table that has this header."""
+
+    async def slabs() -> AsyncGenerator[Array, None]:
+        for piece in pieces:
+            with np.errstate(over="ignore"):
+                pixels = piece.astype(dtype, copy=False)
+            yield pixels
+
     sizes = tuple(axis.size for *_, axis in change.columns)
     kept = made_true(header, change, hdu.warn)
-    header = Header([*image_header(sizes, Scaling.for_type(pixels.dtype)).cards, *kept.cards])
-    return Image(pixels, header=header, shape=sizes[::-1])
+    header = Header([*image_header(sizes, Scaling.for_type(dtype)).cards, *kept.cards])
+    return Image(slabs(), header=header, shape=sizes[::-1])

@@ -31,8 +31,6 @@ from fitsstream.stages.time_tables import with_time_tables
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Stage, builtin, stage
 
-_ROWS = 1 << 15  # in a batch
-
 
 @checked
 def histogram(column: str, *, step: float | None = None, hdu: HDUNames | None = None) -> Stage:
@@ -104,9 +102,9 @@ async def _histogram(hdu: GivenHDU, given: Range) -> Output:
         units |= exposure.units
 
     async def batches() -> AsyncGenerator[dict[str, Array], None]:
-        for at in range(0, bins.size, _ROWS):
-            part = counts[at : at + _ROWS]
-            steps = np.arange(at, at + len(part) + 1)
+        at = 0
+        for part in counts.pieces():
+            steps, at = np.arange(at, at + len(part) + 1), at + len(part)
             batch = {column.name: bins.edge + (steps[:-1] + 0.5) * bins.step, "COUNTS": part}
             yield batch | (exposure.rates(bins.edge + steps * bins.step, part) if exposure else {})
 
@@ -134,7 +132,7 @@ def _bins(hdu: HDUInput, span: Range, column: Column, open_ended: bool, of_time:
 
 async def _counted(
     hdu: AsyncHDU, points: AsyncGenerator[Points, None], bins: Bins, given: Range, of_time: bool
-) -> Array:
+) -> Histogram:
     """Beyond a limit that the header gave, a row is counted if only rounding put it there."""
     counted, strays = Histogram(hdu._input, [bins]), 0
     low, high = bins.edge, bins.edge + bins.size * bins.step
@@ -145,13 +143,13 @@ async def _counted(
         with np.errstate(all="ignore"):
             places = (values - low) / bins.step
         if given.low is None and len(below := values[places < 0]):
-            counted.pixels[0] += (near := int(np.count_nonzero(below >= low - slack)))
-            strays += len(below) - near
+            counted.add(np.full(near := np.count_nonzero(below >= low - slack), 0))
+            strays += len(below) - int(near)
         if given.high is None and len(above := values[places >= bins.size]):
-            counted.pixels[-1] += (near := int(np.count_nonzero(above <= high + slack)))
-            strays += len(above) - near
+            counted.add(np.full(near := np.count_nonzero(above <= high + slack), bins.size - 1))
+            strays += len(above) - int(near)
     if strays:
         limits = "TSTART to TSTOP" if of_time else "TLMIN to TLMAX"
         message = f"{strays} rows have {given.name} outside {limits}, and are not counted"
         hdu.warn("outside-range", f"{message}; give a range")
-    return counted.pixels
+    return counted

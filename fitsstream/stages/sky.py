@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from fitsstream.core.errors import MisfitError, UsageError, needs_extra
 from fitsstream.core.header import Header
 from fitsstream.hdu.fitting import WithoutSky
-from fitsstream.keywords.for_wcslib import for_wcslib
+from fitsstream.keywords.for_wcslib import WCSLIB_ERRORS, for_wcslib
 
 with needs_extra("astropy", "cutout --sky"):
     from astropy import wcs
@@ -60,7 +60,7 @@ class Patch:
                 pixels, scales = list(map(float, centre)), proj_plane_pixel_scales(plane).tolist()
             except wcs.NoConvergence:
                 pixels = scales = [math.nan]
-            except (ValueError, TypeError, KeyError, MemoryError) as error:  # wcslib's, all of them
+            except WCSLIB_ERRORS as error:
                 reason = str(error).strip().rpartition("\n")[2]
                 raise MisfitError(f"its coordinates cannot place an RA and Dec: {reason}") from None
         if not all(map(math.isfinite, pixels + scales)) or not all(scales):

@@ -1,9 +1,7 @@
 """Bundles of files, and the replies to them."""
 
-import fitsstream as fs
 from fitsstream.service import Receipt, bundle_format
 from fitsstream.service.bundle_format import Answer, Member
-from fitsstream.service.receipts import Refusal
 from tests.fuzzing import mutations as mutate
 from tests.support import ragged
 
@@ -24,12 +22,9 @@ def damaged(rng):
 def unbundle(data, seed):
     bundle_format.answers_in(data, 3)
     unbundler, files = bundle_format.Unbundler(), {}
-    try:
-        for chunk in ragged(data, seed):
-            for number, piece in unbundler.feed(bytes(chunk)):
-                files[number] = files.get(number, b"") + piece
-        unbundler.close()
-    except Refusal as refusal:  # which the receiver turns into its answer
-        raise fs.FormatError(str(refusal)) from None
+    for chunk in ragged(data, seed):
+        for number, piece in unbundler.feed(bytes(chunk)):
+            files[number] = files.get(number, b"") + piece
+    unbundler.close()
     assert [*map(len, files.values())] == [each.bytes for each in unbundler.members]
     assert b"".join(files.values()) == data.partition(b"\n")[2]

@@ -7,9 +7,8 @@ import fitsstream as fs
 from fitsstream import stages
 
 MOST_OUTPUT = 4 << 20
-# Tiles, histograms and columns of a given format rightly grow as far as the row limit. All else
-# runs under the default, which is over the memory cap, so trusting a header is a finding.
-GROWING = ("bin", "histogram", "compress")
+# Columns of a format that the user gives rightly grow as far as the row limit. All else runs under
+# the default, which is over the memory cap, so trusting a header is a finding.
 LIMITS = fs.Limits(spool=32 << 20)
 TIGHT = fs.Limits(spool=32 << 20, row=8 << 20)
 
@@ -35,8 +34,7 @@ def drain(pipeline):
 
 
 def apply(data, *calls):
-    grows = any(name in GROWING or "format" in options for name, _, options in calls)
-    grows |= b"ZIMAGE" in data or b"ZTABLE" in data
+    grows = any("format" in options for *_, options in calls)
     pipeline = fs.read(data, limits=TIGHT if grows else LIMITS)
     for name, arguments, options in calls:
         pipeline |= getattr(stages, name)(*arguments, **options)

@@ -26,6 +26,8 @@ from tests.fuzzing.guidance import LONGEST, Steered, guided
 
 MEMORY = 512 << 20
 """Address space that a target may add. It is capped only on Linux."""
+RESIDENT = 128 << 20
+"""Memory that one input may add to the most that has been in use."""
 PATIENCE = 3.0
 """Seconds of processor time for one input. It may wait, doing nothing, for ten times as long."""
 _STIRRING = 0.002
@@ -79,8 +81,13 @@ def _kind(error):
     return f"{type(error).__name__} in {Path(place.filename).name}:{place.lineno}"
 
 
+def _peak():
+    most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return most if sys.platform == "darwin" else most << 10
+
+
 def _accepted(case):
-    spent = [time.process_time()]
+    spent, before = [time.process_time()], _peak()
 
     def look(*_):
         spent.append(time.process_time())
@@ -100,6 +107,8 @@ def _accepted(case):
     finally:
         for timer in (signal.ITIMER_PROF, signal.ITIMER_VIRTUAL, signal.ITIMER_REAL):
             signal.setitimer(timer, 0)
+        if (added := _peak() - before) > RESIDENT:
+            raise MemoryError(f"it took {added >> 20} MiB")
     return True
 
 

@@ -53,8 +53,8 @@ def _show(batch, header):
                 json_cells(column)
 
 
-def decode(data, whole, limits=LIMITS):
-    with fs.read(data, limits=limits).hdus() as hdus:
+def decode(data, whole):
+    with fs.read(data, limits=LIMITS).hdus() as hdus:
         for hdu in hdus:
             pieces = [hdu.read()] if whole else hdu.batches()
             for _, piece in zip(range(4), pieces, strict=False):
@@ -214,7 +214,7 @@ def heap(rng):
 def tiles(rng):
     data = _tiles(rng) if rng.random() < 0.6 else mutate.code(rng, rng.choice(seeds.tiles()))
     if rng.random() < 0.3:
-        return Case(decode, data, (False, TIGHT))
+        return Case(decode, data, (False,))
     chosen = [call("decompress")] * 4 + [call("cutout", "2:5,9:3:2"), call("where", "X > 1")]
     return Case(apply, data, (rng.choice(chosen),))
 

@@ -293,3 +293,9 @@ def test_a_nul_after_a_tilde_in_a_list(tmp_path):
     (listed := tmp_path / "list").write_bytes(b"# one\n# two\n~me\0/a.fits\n")
     with pytest.raises(fs.TransportError, match="line 3: a name cannot hold a NUL"):
         piped(f"@{listed}")
+
+
+def test_coordinates_that_wcslib_cannot_copy():
+    cube = primary(axes=(6, 4, 2), data=bytes(48), **seeds.WCS, PV2_8=2**63)
+    with pytest.raises(fs.FitsError, match="its coordinates cannot place an RA and Dec"):
+        piped(cube, stages.cutout(sky="10,20,0.02"))

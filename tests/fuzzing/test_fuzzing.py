@@ -49,6 +49,7 @@ def test_a_short_run_finds_nothing(tmp_path):
         ("np.ones(1) / 0", "RuntimeWarning"),
         ("while True: pass", "Hang"),
         ("os.read(os.pipe()[0], 1)", "Hang"),
+        ("np.ones(200 << 20, 'u1')", "MemoryError"),
         ("os.kill(os.getpid(), signal.SIGKILL)", "exit status -9"),
         pytest.param(
             "np.empty(1 << 30, 'u1')",

@@ -18,7 +18,7 @@ from fitsstream.core.lookup import text
 from fitsstream.data.regions.frames import Frame, compass, degrees_of, direction
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import Column
-from fitsstream.keywords.for_wcslib import for_wcslib
+from fitsstream.keywords.for_wcslib import WCSLIB_ERRORS, for_wcslib
 from fitsstream.keywords.pixel_lists import pixel_list_cards
 
 _Radial = Callable[[Array], Array]
@@ -116,7 +116,7 @@ class _ByAstropy(Grid):
             with warnings.catch_warnings(action="ignore"):  # wcslib reports all that it mends
                 self._world = wcs.WCS(fits.Header.fromstring(keywords.to_bytes()), naxis=2)
                 self.scale = math.sqrt(wcs.utils.proj_plane_pixel_area(self._world))
-        except (ValueError, TypeError, KeyError, MemoryError) as error:  # wcslib's, all of them
+        except WCSLIB_ERRORS as error:
             reason = str(error).strip().rpartition("\n")[2]
             raise MisfitError(f"the columns' WCS cannot be used: {reason}") from None
         self.origin = keywords.get("CRPIX1", 0), keywords.get("CRPIX2", 0)

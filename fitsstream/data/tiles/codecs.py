@@ -19,8 +19,10 @@ from fitsstream.data.scaling import Array
 
 RICE_BLOCK = 32
 _LONGEST_RICE_BLOCK = 1 << 16
+_LONGEST_STRIP = 1 << 20
 _PLIO_HEADER = 7  # words
 _PLIO_VALUES = 1 << 24
+_EMPTY_LIST = bytes.fromhex("0007 ff9c 0007 0000")  # its start, the form's mark, and its end
 
 _zlib = import_module("isal.isal_zlib" if find_spec("isal") else "zlib")
 
@@ -58,6 +60,10 @@ class Codec:
 
     def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         return np.frombuffer(data, ">" + _integers(self._width_of(len(data), shape)))
+
+    def constant(self, data: memoryview, shape: Sequence[int]) -> Array | None:
+        """A tile that takes no memory, if this is code that gives one value to any number."""
+        return None
 
     def _width_of(self, size: int, shape: Sequence[int]) -> int:
         width, extra = divmod(size, count := math.prod(shape))
@@ -135,13 +141,18 @@ class Rice(Codec):
         return values
 
     def _attempt(self, data: memoryview, count: int) -> Array | None:
-        if len(data) <= self._dtype.itemsize:  # the first value is stored whole
+        # The first value is stored whole, and no block takes under 3 bits.
+        if 8 * (len(data) - self._dtype.itemsize) * self._block < 3 * count:
             return None
         try:
             values: Array = self._decode(data, (count,), self._dtype, nblock=self._block)
         except (RuntimeError, ValueError):
             return None
         return values
+
+
+def _sides(hcompressed: memoryview) -> tuple[int, int]:
+    return int.from_bytes(hcompressed[2:6]), int.from_bytes(hcompressed[6:10])
 
 
 class Hcompress(Codec):
@@ -161,14 +172,28 @@ class Hcompress(Codec):
 
     def decode(self, data: memoryview, shape: Sequence[int]) -> Array:
         # The decoder would reserve memory for whatever size the tile claims.
-        claimed = int.from_bytes(data[2:6]), int.from_bytes(data[6:10])
-        if [side for side in claimed if side != 1] != [side for side in shape if side != 1]:
-            raise FormatError(f"it claims to be {claimed[1]} x {claimed[0]} pixels")
-        values = self._values(data)
+        if not self._has_shape(data, shape):
+            rows, columns = _sides(data)
+            raise FormatError(f"it claims to be {columns} x {rows} pixels")
         # Past the end, the decoder reads zeros. Whole code is the same whatever follows it.
-        if self._thorough and not np.array_equal(values, self._values(bytes(data) + b"\xff" * 8)):
+        other = _zlib.crc32(self._values(bytes(data) + b"\xff" * 8)) if self._thorough else None
+        values = self._values(data)
+        if other is not None and other != _zlib.crc32(values):
             raise FormatError(f"its {len(data)} bytes of HCOMPRESS code end early")
         return values
+
+    def constant(self, data: memoryview, shape: Sequence[int]) -> Array | None:
+        """Such code has a sum and no bit planes. Its value depends on the longer side alone."""
+        if data[22:] != bytes(4) or not self._has_shape(data, shape):
+            return None
+        if (longer := max(_sides(data))) > _LONGEST_STRIP:
+            return None
+        sides = self.SHORTEST_SIDE.to_bytes(4) + longer.to_bytes(4)
+        strip = self._values(b"".join((data[:2], sides, data[10:])))
+        return np.broadcast_to(strip[0], math.prod(shape)) if (strip == strip[0]).all() else None
+
+    def _has_shape(self, data: memoryview, shape: Sequence[int]) -> bool:
+        return [side for side in _sides(data) if side != 1] == [side for side in shape if side != 1]
 
     def _values(self, data: bytes | memoryview) -> Array:
         try:
@@ -198,6 +223,12 @@ class Plio(Codec):
         except (RuntimeError, ValueError) as error:
             raise FormatError(f"it is not a PLIO line list ({error})") from None
         return values
+
+    def constant(self, data: memoryview, shape: Sequence[int]) -> Array | None:
+        """An empty list stands for zeros."""
+        if len(data) != 2 * _PLIO_HEADER or data[2:10] != _EMPTY_LIST:
+            return None
+        return np.broadcast_to(np.int32(0), math.prod(shape))
 
 
 def _whole_list(words: Array, count: int) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,9 @@ from fitsstream.keywords.tiles import MASK_COLUMNS, codec_parameters, is_quantiz
 
 # A tile is in the first of these that is not empty.
 CODED, GZIPPED, PLAIN = "COMPRESSED_DATA", "GZIP_COMPRESSED_DATA", "UNCOMPRESSED_DATA"
+LARGE = 1 << 22
+"""A tile of more pixels is made from its values in parts."""
+_PART = 1 << 19
 _METHODS = ("", "NONE", quantizing.UNDITHERED, quantizing.DITHERED, quantizing.ZEROS_KEPT)
 
 
@@ -45,6 +48,15 @@ class _Unpacked(NamedTuple):
     zblank: int | None
     line: tuple[float, float] | None
     """ZSCALE and ZZERO, if the values are steps that stand for floats."""
+    skipped: int = 0
+    """The pixels before these, if they are a part of the tile."""
+
+    def parts(self) -> Iterator[_Unpacked]:
+        for at in range(0, self.tile.size, _PART):
+            values = self.values[at : at + _PART]
+            nulls = None if self.nulls is None else self.nulls[at : at + _PART]
+            tile = self.tile._replace(size=len(values))
+            yield self._replace(tile=tile, values=values, nulls=nulls, skipped=at)
 
     def kind(self) -> object:
         return self.tile.size, self.zblank, self.line is None
@@ -102,8 +114,23 @@ class ImageDecoder:
 
     def decode(self, rows: Rows, tiles: Sequence[Tile]) -> Array:
         """The pixels of these tiles, one tile after another."""
-        pixels, at = np.empty(sum(tile.size for tile in tiles), self._output), 0
-        unpacked = self._tiles(rows, tiles)
+        return self._pixels(self._tiles(rows, tiles), sum(tile.size for tile in tiles))
+
+    def pieces(self, rows: Rows, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, Array]]:
+        """The same, but each large tile in several pieces."""
+        whole = {tile.number: tile for tile in tiles}
+        for each in self._tiles(rows, tiles):
+            yield whole[each.tile.number], self._pixels([each], each.tile.size)
+
+    def is_constant(self, row: Rows, tile: Tile) -> bool:
+        """Whether a large tile is decoded without memory for its values."""
+        ((name, data),) = self._sources(row)
+        if name != CODED or (self._mask and cells(row, self._mask[0])[0]):
+            return False
+        return self._codec.constant(data, tile.shape) is not None
+
+    def _pixels(self, unpacked: Iterable[_Unpacked], count: int) -> Array:
+        pixels, at = np.empty(count, self._output), 0
         with np.errstate(all="ignore"):
             for run in like_runs(unpacked, _Unpacked.kind, lambda each: 4 * each.tile.size):
                 size = len(run) * run[0].tile.size
@@ -132,12 +159,17 @@ class ImageDecoder:
             try:
                 nulls = self._mask[1].decode(mask, tile) if mask and self._mask else None
                 values = self._values(name, data, tile, scale, zero)
-                if self._dtype.kind != "f":
-                    values, nulls = self._integers(values, nulls, None if name == PLAIN else null)
+                line = (scale, zero) if has_steps and name == CODED else None
+                whole = _Unpacked(tile, values, nulls, null, line)
+                for each in whole.parts() if tile.size > LARGE else (whole,):
+                    if self._dtype.kind == "f":
+                        yield each
+                        continue
+                    mark = None if name == PLAIN else null
+                    values, nulls = self._integers(each.values, each.nulls, mark)
+                    yield _Unpacked(each.tile, values, nulls, null, None)
             except FormatError as error:
                 raise _damaged(tile, error.message) from None
-            line = (scale, zero) if has_steps and name == CODED else None
-            yield _Unpacked(tile, values, nulls, null, line)
 
     def _mark(self, pixels: Array, nulls: Array | None, tile: Tile) -> None:
         if self._dtype.kind == "f":
@@ -179,7 +211,8 @@ class ImageDecoder:
         if name == PLAIN:
             return self._plain(data, tile)
         codec = self._codec if name == CODED else Gzip(self._dtype.itemsize)
-        values = codec.decode(data, tile.shape)
+        values = codec.constant(data, tile.shape) if tile.size > LARGE else None
+        values = codec.decode(data, tile.shape) if values is None else values
         if self._dtype.kind != "f":
             if (scale, zero) != (1, 0) and name == CODED:
                 raise FormatError("it has a ZSCALE or ZZERO, though the pixels are integers")
@@ -222,7 +255,7 @@ class ImageDecoder:
         steps, offsets = np.concatenate([each.values for each in run]).reshape(pixels.shape), None
         if self._quantized and self._method.startswith("SUBTRACTIVE"):
             numbers = [each.tile.number for each in run]
-            offsets = quantizing.dither(self._seed, numbers, run[0].tile.size)
+            offsets = quantizing.dither(self._seed, numbers, run[0].tile.size, run[0].skipped)
         scales, zeros = np.array([each.line for each in run], np.float64).T
         pixels[:] = quantizing.restore(steps, scales, zeros, offsets)
         if self._method == quantizing.ZEROS_KEPT:

@@ -45,13 +45,18 @@ def _random_numbers() -> tuple[Array, list[int]]:
     return table.astype(np.float64), (table * 500).astype(int).tolist()
 
 
-def dither(seed: int, numbers: Iterable[int], size: int) -> Array:
-    """The offsets for the tiles of these numbers, from 0, in an image whose ZDITHER0 is `seed`."""
+def dither(seed: int, numbers: Iterable[int], size: int, skip: int = 0) -> Array:
+    """The offsets for the tiles of these numbers, from 0, in an image whose ZDITHER0 is `seed`.
+
+    They are those of `size` pixels, after the first `skip`.
+    """
     (table, starts), runs = _random_numbers(), []
     for number in numbers:
-        count, turn = size, seed - 1 + number
+        count, turn, before = size, seed - 1 + number, skip
+        while before >= (length := SEEDS - starts[turn % SEEDS]):
+            before, turn = before - length, turn + 1
         while count:
-            start = starts[turn % SEEDS]
+            start, before = starts[turn % SEEDS] + before, 0
             runs.append(table[start : start + count])
             count, turn = count - len(runs[-1]), turn + 1
     return np.concatenate(runs).reshape(-1, size)

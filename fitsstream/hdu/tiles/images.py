@@ -17,7 +17,7 @@ from fitsstream.data.batch import Rows
 from fitsstream.data.images import image_scaling
 from fitsstream.data.scaling import Array, DType
 from fitsstream.data.schema import Schema
-from fitsstream.data.tiles.decoding import ImageDecoder
+from fitsstream.data.tiles.decoding import LARGE, ImageDecoder
 from fitsstream.data.tiles.encoding import ImageEncoder
 from fitsstream.data.tiles.geometry import Grid, Tile
 from fitsstream.data.tiles.nulls import BlankSurvey
@@ -25,6 +25,8 @@ from fitsstream.hdu.chunks import data_events
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.table_writer import TableWriter
+from fitsstream.hdu.tiles import large
+from fitsstream.hdu.tiles.backing import Backing
 from fitsstream.hdu.tiles.work import Work, batch_length, results
 from fitsstream.stream.event_stream import Events
 
@@ -79,6 +81,7 @@ async def image_events(
     if fault := decoder.mask_fault:
         stored.warn("null-mask", f"NULL_PIXEL_MASK is not applied, so nulls have values: {fault}")
     width = abs(layout.bitpix) // 8
+    wanted = stored.own(_wanted_rows(stored, schema, decoder, grid, section))
 
     def decode(rows: Rows, numbers: Array) -> _Decoded:
         tiles = grid.tiles(numbers)
@@ -86,14 +89,21 @@ async def image_events(
 
     async def works() -> AsyncGenerator[Work[_Decoded], None]:
         most = batch_length(grid.tile_size * width)
-        async for rows, numbers in stored.own(_wanted_rows(stored, schema, decoder, grid, section)):
+        async for rows, numbers in wanted:
             parts = -(-len(rows) // most)
             for some in np.array_split(np.arange(len(rows)), parts):
                 work = partial(decode, rows.take(some), numbers[some])
                 yield work, len(some) * grid.tile_size * width
 
     decoded = stored.own(results(stored, stored.own(works()), layout.size))
-    async for start, pixels in stored.own(_bands(decoded, grid)):
+    if not large.is_large(grid, width):
+        runs = _bands(decoded, grid)
+    elif grid.tile_size > LARGE:
+        pieces = stored.own(large.tile_pieces(stored, decoder, grid, wanted))
+        runs = large.in_image_order(stored, pieces, grid)
+    else:
+        runs = large.in_image_order(stored, stored.own(_each_tile(decoded)), grid)
+    async for start, pixels in stored.own(runs):
         for event in placed(pixels, start * width):
             yield event
 
@@ -106,7 +116,7 @@ async def _wanted_rows(
     section: Sequence[range] | None,
 ) -> AsyncGenerator[tuple[Rows, Array], None]:
     """The rows of the tiles that touch the section, with their bytes and their numbers."""
-    numbers = hdu.spool()
+    numbers, backing = hdu.spool(), Backing(hdu)
 
     def keep(rows: Rows) -> Array:
         kept = np.arange(len(rows), dtype=np.int64)
@@ -117,7 +127,17 @@ async def _wanted_rows(
 
     reading = read_rows(hdu, schema, keep=keep, arrays=decoder.arrays, seek=section is not None)
     async for rows in hdu.own(reading):
-        yield rows, np.frombuffer(numbers.read(8 * rows.start, 8 * len(rows)), np.int64)
+        found = np.frombuffer(numbers.read(8 * rows.start, 8 * len(rows)), np.int64)
+        if grid.tile_size > LARGE:
+            large.require_backing(backing, decoder, rows, grid.tiles(found))
+        yield rows, found
+
+
+async def _each_tile(decoded: AsyncGenerator[_Decoded, None]) -> AsyncGenerator[large.Piece, None]:
+    async for tiles, pixels in decoded:
+        for tile in tiles:
+            yield tile, pixels[: tile.size]
+            pixels = pixels[tile.size :]
 
 
 async def _bands(

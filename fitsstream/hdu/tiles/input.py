@@ -11,6 +11,7 @@ from fitsstream.core.layout import Kind
 from fitsstream.core.lookup import text
 from fitsstream.data.sumcheck import SumCheck
 from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.tiles.backing import Backing
 from fitsstream.hdu.tiles.images import image_events, surveyed
 from fitsstream.hdu.tiles.tables import table_events
 from fitsstream.keywords.tiles import lacks_blank, lowest_value
@@ -18,6 +19,7 @@ from fitsstream.stream.event_stream import Events
 from fitsstream.stream.parking import Parking
 from fitsstream.transports.base import CHUNK
 
+_BEFORE_DOUBT = 8 * CHUNK  # of output, by when the bytes behind it have had time to come
 _CHEAP_TO_CHECK = 16 * CHUNK  # of tiles, which can be decoded twice before anyone notices
 
 
@@ -68,7 +70,23 @@ class HeldInput(HDUInput):
         self._stored = stored
         self._section: Sequence[range] | None = None
         self._events = self.own(self._decoded())
+        self._backing, self._made = Backing(stored, parts=64), 0  # a stage makes copies
+        axes = head.layout.axes  # any later stage may hold a row
+        row = axes[0] * abs(head.layout.bitpix) // 8 if len(axes) > 1 else 0
+        self._most_held = row, "a row"
+        self.watch(self._require_backing)
         stored.own(self)
+
+    def require_room(self, size: int, what: str) -> None:
+        super().require_room(size, what)
+        self._most_held = max(self._most_held, (size, what))
+
+    def _require_backing(self, event: Event) -> None:
+        """Tiles may unpack to any size, but a reader that holds much of it must have grounds."""
+        self._made += len(event.data) if isinstance(event, DataEvent) else 0
+        is_backed = self._made <= _BEFORE_DOUBT or self._backing.backs(self._made)
+        if not (is_backed or self._backing.allows(self._most_held[0])):
+            raise self._backing.refusal(*self._most_held)
 
     def narrow(self, section: Sequence[range]) -> None:
         self._section = section

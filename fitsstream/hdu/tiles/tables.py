@@ -21,6 +21,7 @@ from fitsstream.data.schema import Schema
 from fitsstream.data.tiles.tables import TableDecoder
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tiles.backing import Backing
 from fitsstream.hdu.tiles.images import placed
 from fitsstream.hdu.tiles.work import BATCH_TILES, Work, results
 from fitsstream.keywords.tiles import count_of
@@ -34,7 +35,7 @@ async def table_events(
 ) -> AsyncGenerator[DataEvent | HeapEvent, None]:
     layout, schema = held.layout, Schema.of(stored.header, stored.layout)
     decoder = TableDecoder(stored.header, schema, Schema.of(held.header, layout), thorough)
-    heap = _Heap(stored, layout, decoder)
+    heap, backing = _Heap(stored, layout, decoder), Backing(stored)
     if layout.data_size:
         (width, count), length = layout.axes, count_of(stored.header, "ZTILELEN", least=1)
         if (tiles := -(-count // length)) != (rows := stored.layout.axes[1]):
@@ -45,6 +46,8 @@ async def table_events(
             async for batch in stored.own(read_rows(stored, schema)):
                 for at, number in enumerate(range(batch.start, batch.start + len(batch))):
                     size, row = min(length, count - number * length), batch.take(slice(at, at + 1))
+                    if not backing.allows(size * width):
+                        raise backing.refusal(size * width, f"tile {number + 1}")
                     yield partial(decoder.decode, row, number, size), size * width
 
         offset = 0

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fitsstream.data.scaling import Array
+from fitsstream.data.scaling import Array, DType
 from fitsstream.hdu.input import HDUInput
 from fitsstream.interop.cfitsio.bin_axes import Differs
 from fitsstream.interop.cfitsio.bin_quantities import Quantity
@@ -19,7 +19,6 @@ from fitsstream.stages.counting import Bins, Histogram
 _INTEGERS = {"b": "uint8", "i": "int16", "j": "int32"}
 _WIDENING = (*_INTEGERS.values(), "int64")
 _DRIFT = 5e-6  # the relative error of a sum in single precision that is worth a warning
-_PIECE = 1 << 16  # pixels that are compared at a time
 
 
 class Tally:
@@ -35,7 +34,7 @@ class Tally:
         weighted = weight is not None
         self._letter = letter or ("d" if weighted else "j")
         self._weight, self._reciprocal = weight, reciprocal
-        self._sums = Histogram(hdu, grid, np.float64 if weighted else None)
+        self.sums = Histogram(hdu, grid, np.float64 if weighted else None)
         # What CFITSIO would get, kept only to tell whether it differs.
         in_singles = weighted and letter in ("", "r")
         self._theirs = Histogram(hdu, grid, np.float32) if in_singles else None
@@ -49,14 +48,14 @@ class Tally:
             # CFITSIO reads an infinity in a column as a null.
             values = [*values[:-1], np.where(np.isinf(values[-1]), np.nan, values[-1])]
         self._counts_nulls = self._counts_nulls or self._would_count_a_null(values)
-        places, weights = self._sums.locate(values)
+        places, weights = self.sums.locate(values)
         if isinstance(self._weight, float):
             weights = np.asarray(self._weight)
         if weights is not None:
             with np.errstate(all="ignore"):
                 weights = 1 / weights if self._reciprocal else weights
             weights = np.trunc(weights) if self._letter in _INTEGERS else weights
-        self._sums.add(places, weights)
+        self.sums.add(places, weights)
         if self._theirs is not None:
             self._theirs.add(places, weights)
 
@@ -68,33 +67,34 @@ class Tally:
         read = [each.take(rows) for each in values]
         for n, stand_in in self._stand_ins.items():
             read[n][np.isnan(read[n])] = stand_in
-        return len(self._sums.locate(read)[0]) > 0
+        return len(self.sums.locate(read)[0]) > 0
 
-    def finished(self, differs: Differs) -> Array:
-        sums = self._sums.pixels
+    def finished(self, differs: Differs) -> DType:
+        """The type that the sums are to take."""
         if self._counts_nulls:
             differs("it counts null integers as if they had the value of TNULL")
         if self._letter in _INTEGERS:
-            return _in_integers(sums, _INTEGERS[self._letter], differs)
-        if self._has_drifted(sums):
+            return _in_integers(self.sums, _INTEGERS[self._letter], differs)
+        if self._has_drifted():
             differs("it loses digits by adding in single precision")
         self._theirs = None
-        with np.errstate(over="ignore"):
-            return sums.astype(np.float32 if self._letter == "r" else np.float64, copy=False)
+        return np.dtype(np.float32 if self._letter == "r" else np.float64)
 
-    def _has_drifted(self, sums: Array) -> bool:
+    def _has_drifted(self) -> bool:
         if self._theirs is None:
-            return self._letter == "r" and bool(sums.max() > 2**24)
-        theirs = self._theirs.pixels
-        pieces = (slice(at, at + _PIECE) for at in range(0, len(sums), _PIECE))
-        return not all(
-            np.allclose(theirs[piece], sums[piece], _DRIFT, 0, equal_nan=True) for piece in pieces
-        )
+            return self._letter == "r" and _range(self.sums)[1] > 2**24
+        pairs = zip(self._theirs.pieces(), self.sums.pieces(), strict=True)
+        return not all(np.allclose(*pair, _DRIFT, 0, equal_nan=True) for pair in pairs)
 
 
-def _in_integers(sums: Array, asked: str, differs: Differs) -> Array:
-    """In the type that was asked for, or the next that holds them."""
-    low, high = float(sums.min()), float(sums.max())
+def _range(sums: Histogram) -> tuple[float, float]:
+    ends = np.array([(piece.min(), piece.max()) for piece in sums.pieces()])
+    return float(ends.min()), float(ends.max())
+
+
+def _in_integers(sums: Histogram, asked: str, differs: Differs) -> DType:
+    """The type that was asked for, or the next that holds them."""
+    low, high = _range(sums)
     wide_enough = (
         name
         for name in _WIDENING[_WIDENING.index(asked) :]
@@ -103,4 +103,4 @@ def _in_integers(sums: Array, asked: str, differs: Differs) -> Array:
     if (chosen := next(wide_enough, "float64")) != asked:
         found = f"sums from {low:g} to {high:g} do not fit {asked}"
         differs(f"its pixels wrap around, since {found} (this image is of {chosen})")
-    return sums.astype(chosen, copy=False)
+    return np.dtype(chosen)

@@ -92,14 +92,15 @@ async def _bin(hdu: GivenHDU, letter: str, request: Request, test: str | None) -
     tally = Tally(source, axes, grid, letter, weight, request.weight.reciprocal)
     async for each in points:
         tally.add(each.doubles())
-    pixels = tally.finished(differences.append)
+    dtype = tally.finished(differences.append)
 
     binned = [(*each.identity, bins.axis) for each, bins in zip(axes, grid, strict=True)]
     differences += misplaced(hdu.header, [each[0] for each in binned], grid)
     if differences:
         told = "; ".join(dict.fromkeys(differences))
         hdu._tell("cfitsio-differs", f"CFITSIO's [bin] differs: {told}")
-    image = binned_image(hdu, hdu._with_inherited(), pixels, RowsBinned(binned, alone=True))
+    change = RowsBinned(binned, alone=True)
+    image = binned_image(hdu, hdu._with_inherited(), tally.sums.pieces(), dtype, change)
     yield replace(image, name=_MARK)
 
 
