@@ -111,6 +111,13 @@ class ByteSink(ABC):
         return False
 
 
+def whole_rows(size: int, offset: int, rows: tuple[int, int]) -> int:
+    """How much of `size` to read at `offset`, given the advice of `ByteSource.align`."""
+    end, row = rows
+    is_inside = offset + size < end and row <= size // 2
+    return size - (offset + size - end) % row if is_inside else size
+
+
 def read_sizes() -> Iterator[int]:
     """Small reads first, since after a seek the next header may be all that is wanted."""
     size = CHUNK // 32

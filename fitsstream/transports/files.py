@@ -13,7 +13,7 @@ from fitsstream.core.errors import TransportError, UsageError, os_errors
 from fitsstream.runtime import system
 from fitsstream.runtime.blocking import AsyncFile, Offloaded, Runtime
 from fitsstream.transports import pipes
-from fitsstream.transports.base import Bytes, ByteSink, ByteSource, Undoing, read_sizes
+from fitsstream.transports.base import Bytes, ByteSink, ByteSource, Undoing, read_sizes, whole_rows
 
 
 class FileSource(ByteSource):
@@ -25,9 +25,7 @@ class FileSource(ByteSource):
         self._rows = 0, 1
 
     async def read(self) -> Bytes:
-        size, (end, row) = next(self._sizes), self._rows
-        if self._offset + size < end and row <= size // 2:
-            size -= (self._offset + size - end) % row
+        size = whole_rows(next(self._sizes), self._offset, self._rows)
         with os_errors("read", self.name):
             chunk = await self._file.read(size)
         self._offset += len(chunk)

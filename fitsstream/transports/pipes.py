@@ -17,7 +17,9 @@ from fitsstream.core.errors import os_errors
 from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.pool import Job, Lane
-from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
+from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource, whole_rows
+
+_FULL = CHUNK - 8192  # what a full pipe is sure to hold, as its first and last pages may be partial
 
 
 def is_stream(fd: int) -> bool:
@@ -39,6 +41,7 @@ class PipeSource(ByteSource):
         self._waits = waits and system.WAITS_FOR_PIPES
         self._reading: Job[bytes] | None = None
         system.widen_pipe(fd, CHUNK)
+        self._offset, self._rows = len(first), (0, 1)
 
     async def read(self) -> bytes:
         if self._first:
@@ -53,7 +56,12 @@ class PipeSource(ByteSource):
                 else:
                     await self._runtime.readable(self._fd)
                 with suppress(BlockingIOError):
-                    return os.read(self._fd, CHUNK)
+                    chunk = os.read(self._fd, whole_rows(_FULL, self._offset, self._rows))
+                    self._offset += len(chunk)
+                    return chunk
+
+    def align(self, end: int, row: int) -> None:
+        self._rows = end, row
 
     async def _read_blindly(self) -> bytes:
         """A read that was cancelled goes on, and the next one takes its bytes."""
