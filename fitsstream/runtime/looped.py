@@ -77,9 +77,12 @@ async def _finished(job: Job[Any], shield: bool) -> None:
 
 async def offload(function: Callable[..., T], *args: Any, lane: Lane = CALLS) -> T:
     """Call a function on the pool, where no cancellation leaves it running."""
-    await anyio.lowlevel.checkpoint()
+    # Other tasks get their turn only once the job is under way, so that it runs while they compute.
+    await anyio.lowlevel.checkpoint_if_cancelled()
     job = lane.submit(function, *args)
     try:
+        if job.done:
+            await anyio.lowlevel.cancel_shielded_checkpoint()
         await _finished(job, shield=True)
     except asyncio.CancelledError:
         # No scope holds back `Task.cancel`, and the caller is about to close what the job uses.
