@@ -7,7 +7,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream import stages
-from tests.support import ROOT, cli, extension, primary, sample_file
+from tests.support import cli, extension, primary, sample_file
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def run(tmp_path):
         (tmp_path / "raw" / f"{name}.fits").write_bytes(sample_file())
 
     def run(words):
-        done = cli(*words.split(), cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)})
+        done = cli(*words.split(), cwd=tmp_path)
         return done.returncode, done.stderr.decode()
 
     return run

@@ -19,6 +19,7 @@ from tests.support import (
     corpus_bytes,
     corpus_file,
     corpus_names,
+    fresh_cli,
     headers_of,
     peak_memory,
     piped,
@@ -114,7 +115,7 @@ def test_a_disk_that_fills(words, tmp_path):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
 
-    done = cli("pipe", "-", *words.split(), stdin=big_file(6), cwd=tmp_path, preexec_fn=limit)
+    done = fresh_cli("pipe", "-", *words.split(), stdin=big_file(6), cwd=tmp_path, preexec_fn=limit)
     (line,) = done.stderr.decode().splitlines()
     assert "File too large" in line
     assert (done.returncode, os.listdir(tmp_path)) == (3, [])

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT, cli, noise, primary
+from tests.support import ROOT, fresh_cli, noise, primary
 
 _OWN_MODULES = "fcntl termios resource pwd grp tty pty select ctypes inotify_simple msvcrt winreg"
 _OWN_NAMES = re.compile(
@@ -76,7 +76,7 @@ def test_every_module_imports_on_windows():
 
 def test_files_pipes_the_spool_and_workers(platform, tmp_path):
     data = primary(axes=(5 << 20,), data=noise(5 << 20))  # more than the spool holds in memory
-    expected = cli("pipe", "-", "-", "checksum", stdin=data).stdout
+    expected = fresh_cli("pipe", "-", "-", "checksum", stdin=data).stdout
     steps = [
         ["pipe", "-", "a.fits"],
         ["pipe", "--overwrite", "a.fits", "a.fits", "checksum"],
@@ -84,10 +84,10 @@ def test_files_pipes_the_spool_and_workers(platform, tmp_path):
         ["pipe", "out/a.fits", "-", "checksum"],
     ]
     for step in steps:
-        done = cli(*step, stdin=data, cwd=tmp_path, env=on(platform))
+        done = fresh_cli(*step, stdin=data, cwd=tmp_path, env=on(platform))
         assert (done.returncode, done.stderr) == (0, b"")
     assert done.stdout[2880:] == expected[2880:]
-    assert cli("verify", "-", stdin=done.stdout).returncode == 0
+    assert fresh_cli("verify", "-", stdin=done.stdout).returncode == 0
     assert sorted(each.name for each in tmp_path.rglob("*")) == ["a.fits", "a.fits", "out"]
 
 
@@ -123,6 +123,6 @@ def test_a_cancelled_read_of_a_pipe_loses_nothing_on_windows(backend):
     ],
 )
 def test_what_cannot_work_is_refused_by_name(platform, words, message, tmp_path):
-    done = cli(*words.split(), cwd=tmp_path, env=on(platform))
+    done = fresh_cli(*words.split(), cwd=tmp_path, env=on(platform))
     assert done.returncode == 2 and message in done.stderr.decode()
     assert os.listdir(tmp_path) == []

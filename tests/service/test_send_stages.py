@@ -15,7 +15,7 @@ from fitsstream import stages
 from fitsstream.service import Receiver, send
 from fitsstream.service.sender.fingerprint import fingerprint
 from tests.service.sites import plant, sent, tree
-from tests.support import cli, extension, piped, primary
+from tests.support import extension, fresh_cli, piped, primary
 from tests.support.network import HTTP, Folder, frame, receiving
 
 A, B, C = frame(1), frame(2), frame(3)
@@ -76,9 +76,9 @@ def test_plug_ins_and_chain_files_from_a_shell(tmp_path):
             "checksum",
             "-q",
         )
-        runs = [cli(*words, cwd=tmp_path) for _ in range(2)]
+        runs = [fresh_cli(*words, cwd=tmp_path) for _ in range(2)]
         plant(tmp_path, {"mine.py": PLUGIN.replace("word + RUN", "RUN + word").encode()})
-        changed = cli(*words, cwd=tmp_path)
+        changed = fresh_cli(*words, cwd=tmp_path)
     assert [(r.returncode, len(r.stdout.splitlines()), r.stderr) for r in runs] == [
         (0, 1, b""),
         (0, 0, b""),

@@ -1,7 +1,9 @@
 """What the tests share: the corpus, outside tools, small files built by hand, and runners."""
 
+import atexit
 import bz2
 import csv
+import functools
 import gzip
 import io
 import os
@@ -15,10 +17,12 @@ from pathlib import Path
 import pytest
 
 import fitsstream as fs
+from tests.support import warm
 
 ROOT = Path(__file__).parents[2]
 CORPUS = Path(os.environ.get("FITSSTREAM_CORPUS", ROOT.parent / "shared" / "corpus"))
 COMMAND = [sys.executable, "-m", "fitsstream"]
+ALWAYS_FRESH = sys.platform != "linux" or bool(os.environ.get("FITSSTREAM_EXHAUSTIVE"))
 
 
 def unavailable(reason):
@@ -184,10 +188,31 @@ def astropy_open(data, **options):
     return fits.open(io.BytesIO(data), **options)
 
 
-def cli(*args, stdin=b"", **options):
-    """Run the command line in a process of its own, between real pipes."""
+def fresh_cli(*args, stdin=b"", **options):
+    """Run the command line in a new interpreter, between real pipes."""
     command = [*COMMAND, *map(str, args)]
     return subprocess.run(command, input=stdin, capture_output=True, timeout=100, **options)
+
+
+def cli(*args, stdin=b"", cwd=None, env=None, text=False):
+    """The same in a forked process, for tests that are not about start-up or exit."""
+    environment = os.environ if env is None else env
+    if ALWAYS_FRESH or not warm_parent().suits(environment):
+        return fresh_cli(*args, stdin=stdin, cwd=cwd, env=env, text=text)
+    data = stdin.encode() if text else stdin
+    done = warm_parent().run([*map(str, args)], data, cwd or ".", environment, timeout=100)
+    if text:
+        done.stdout, done.stderr = (
+            io.TextIOWrapper(io.BytesIO(each)).read() for each in (done.stdout, done.stderr)
+        )
+    return done
+
+
+@functools.cache
+def warm_parent():
+    parent = warm.Parent()
+    atexit.register(parent.close)
+    return parent
 
 
 def peak_memory(script):
