@@ -11,7 +11,13 @@ import click
 from fitsstream.cli.chain import ChainCommand
 from fitsstream.cli.console import complain, exit_status, progress_bar, say
 from fitsstream.cli.listing import print_json
-from fitsstream.cli.options import SECONDS, Reading, checking_options, json_option, name_option
+from fitsstream.cli.options import (
+    Reading,
+    checking_options,
+    json_option,
+    name_option,
+    watch_options,
+)
 from fitsstream.cli.suffixes import misleading_suffix
 from fitsstream.core.errors import TransportError
 from fitsstream.core.privacy import public
@@ -28,14 +34,7 @@ from fitsstream.stream.stage import Stage
 @click.option("--workers", type=click.IntRange(1), help="Local processes. Default: one a core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster of this scheduler.")
 @click.option("--overwrite", is_flag=True, help="Make outputs again, instead of skipping them.")
-@click.option("--watch", is_flag=True, help="Go on, with each new file once it is finished.")
-@click.option("--idle", type=SECONDS, metavar="SECONDS", help="End a watch when so long idle.")
-@click.option(
-    "--poll",
-    type=SECONDS,
-    metavar="SECONDS",
-    help="Watch a network mount: a file is finished when it has not changed for so long.",
-)
+@watch_options
 @json_option
 @checking_options
 def batch(

@@ -105,6 +105,27 @@ file_gap_option = click.option(
 )
 
 
+def watch_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the arguments `watch`, `idle` and `poll`."""
+    options = (
+        click.option(
+            "--watch", is_flag=True, help="Go on, with each new file once it is finished."
+        ),
+        click.option(
+            "--idle", type=SECONDS, metavar="SECONDS", help="End a watch when so long idle."
+        ),
+        click.option(
+            "--poll",
+            type=SECONDS,
+            metavar="SECONDS",
+            help="Watch a network mount: a file is finished when it has not changed for so long.",
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 def reading_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the shared options, gathered in its argument `reading`."""
 

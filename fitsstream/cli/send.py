@@ -7,7 +7,12 @@ from typing import Any
 import click
 
 from fitsstream.cli.chain import ThenCommand
-from fitsstream.cli.options import SECONDS, Reading, checking_options, file_gap_option
+from fitsstream.cli.options import (
+    Reading,
+    checking_options,
+    file_gap_option,
+    watch_options,
+)
 from fitsstream.cli.transfers import (
     given,
     import_client_lightly,
@@ -25,14 +30,7 @@ from fitsstream.cli.transfers import (
 @click.argument("url")
 @click.option("--then", is_flag=True, help="Put each file through the stages that follow, first.")
 @click.option("--remove-sent", is_flag=True, help="Remove a file once the receiver has stored it.")
-@click.option("--watch", is_flag=True, help="Go on, with each new file once it is finished.")
-@click.option("--idle", type=SECONDS, metavar="SECONDS", help="End a watch when so long idle.")
-@click.option(
-    "--poll",
-    type=SECONDS,
-    metavar="SECONDS",
-    help="Watch a network mount: a file is finished when it has not changed for so long.",
-)
+@watch_options
 @parallel_option
 @rate_option
 @token_option

@@ -20,6 +20,7 @@ OFFSET_TYPES = {
     (32, 1 << 31): "uint32",
     (64, 1 << 63): "uint64",
 }
+PROTOTYPES = {"A3DTABLE": "BINTABLE", "IUEIMAGE": "IMAGE"}  # appendix F
 MAX_AXES = 999
 
 

@@ -14,7 +14,7 @@ from fitsstream.core.layout import Kind
 from fitsstream.data.display import column_keys
 from fitsstream.data.fields import array_sizes, decode_arrays, decode_field, descriptors
 from fitsstream.data.mapping import LazyDict
-from fitsstream.data.ragged import Ragged, fetch
+from fitsstream.data.ragged import elements, fetch
 from fitsstream.data.scaling import Array, split_nulls
 from fitsstream.data.schema import Column, Schema
 
@@ -134,7 +134,7 @@ class Lineage:
         key, known = id(values), self._known
         known[key] = weakref.ref(values, lambda _: known.pop(key, None)), weakref.ref(rows), column
         if self.frozen:
-            array = values.values if isinstance(values, Ragged) else values
+            array = elements(values)
             array.flags.writeable = False
             if isinstance(mask := getattr(array, "_mask", None), np.ndarray):
                 mask.flags.writeable = False

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fitsstream.data.ragged import Ragged, gather, offsets_of
+from fitsstream.data.ragged import Ragged, elements, gather, offsets_of
 from fitsstream.data.scaling import Array, split_nulls, with_nulls
 from fitsstream.data.schema import Schema
 
@@ -109,7 +109,7 @@ def _with_nulls_as(mark: str, column: Array, tdisp: str) -> Array:
 
 def json_cells(column: Array | Ragged) -> list[Any]:
     """A value for each row that JSON can hold: NaN is None, infinity is text, complex a pair."""
-    flat = column.values if isinstance(column, Ragged) else column
+    flat = elements(column)
     values, nulls = split_nulls(flat)
     if values.dtype.kind == "c":
         values = np.stack([values.real, values.imag], axis=-1)

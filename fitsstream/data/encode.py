@@ -19,7 +19,7 @@ from fitsstream.core.header import Header
 from fitsstream.core.lookup import text
 from fitsstream.core.tform import MAX_COLUMNS, AsciiForm, BinaryForm, ascii_form, binary_form
 from fitsstream.data.batch import NO_HEAP, Batch, Rows
-from fitsstream.data.ragged import Ragged, offsets_of
+from fitsstream.data.ragged import Ragged, elements, offsets_of
 from fitsstream.data.scaling import Array, Scaling, split_nulls
 from fitsstream.data.schema import NUMBER_TYPES, Column, Schema
 
@@ -68,7 +68,7 @@ def named_columns(batch: Any) -> list[tuple[str, Values]]:
 
 def describe(header: Header, n: int, name: str, values: Values, tform: str | None = None) -> None:
     """Write the keywords of binary column `n` for values like these, stored as `tform` if given."""
-    array = values.values if isinstance(values, Ragged) else values
+    array = elements(values)
     shape = () if isinstance(values, Ragged) else array.shape[1:]
     kind, nullable = array.dtype.kind, hasattr(array, "mask")
     given = None if tform is None else binary_form(tform)
@@ -216,7 +216,7 @@ def encode_batch(
             )
         columns.sort(key=lambda pair: schema.names.index(pair[0]))
     for column, (name, values) in zip(schema.columns, columns, strict=True):
-        array = values.values if isinstance(values, Ragged) else values
+        array = elements(values)
         if array.size and name not in rounded:
             require_exact(array.dtype, column.scaling, name)
     pairs = zip(schema.columns, columns, strict=True)
@@ -241,10 +241,10 @@ def _fixed_field(column: Column, given: Values | tuple[Rows, Column]) -> Array:
         return _text_field(given, column)
     if column.code == "X":
         return np.packbits(given.reshape(len(given), -1).astype(bool), axis=1)
-    return _elements(column, given).reshape(len(given), -1).view(np.uint8)
+    return _stored_elements(column, given).reshape(len(given), -1).view(np.uint8)
 
 
-def _elements(column: Column, values: Array) -> Array:
+def _stored_elements(column: Column, values: Array) -> Array:
     if column.scaling is not None:
         return column.scaling.store(values)
     truth, nulls = split_nulls(values)
@@ -299,7 +299,7 @@ def _heap_field(column: Column, given: Values | tuple[Rows, Column]) -> tuple[Ar
         shifts = np.repeat(8 * starts[:-1] - given.offsets[:-1], counts)
         bits[shifts + np.arange(len(shifts))] = given.values
         return np.stack([counts, starts[:-1]], axis=1), np.packbits(bits)
-    stored = _elements(column, given.values) if len(given.values) else NO_HEAP
+    stored = _stored_elements(column, given.values) if len(given.values) else NO_HEAP
     return np.stack([counts, given.offsets[:-1] * stored.itemsize], axis=1), stored.view(np.uint8)
 
 

@@ -15,6 +15,11 @@ _SPARSE = 8  # elements for each wanted one, beyond which a mask is slower than 
 _DENSE = 8 << 20  # bytes; pieces that lie within this much are fetched by one read
 
 
+def elements(values: Array | Ragged) -> Array:
+    """The one array that holds a column's values, whether or not its cells vary in length."""
+    return values.values if isinstance(values, Ragged) else values
+
+
 def offsets_of(lengths: Array) -> Array:
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fitsstream.data.ragged import Ragged
+from fitsstream.data.ragged import Ragged, elements
 from fitsstream.data.scaling import Array, split_nulls
 
 
@@ -25,7 +25,7 @@ class Statistics:
         return None if self.mean is None else math.sqrt(self._squares / self.count)
 
     def update(self, given: Array | Ragged) -> None:
-        values, nulls = split_nulls((given.values if isinstance(given, Ragged) else given).ravel())
+        values, nulls = split_nulls(elements(given).ravel())
         kind = values.dtype.kind
         extremes = _extremes(values) if nulls is None or kind == "f" else None
         if kind == "c" or (extremes and math.isnan(extremes[0])):  # the least of any NaN is NaN

@@ -22,8 +22,8 @@ from fitsstream.data.encode import (
     finish_header,
     set_column_cards,
 )
-from fitsstream.data.ragged import Ragged
-from fitsstream.data.scaling import Array, DType, Scaling, split_nulls, with_nulls
+from fitsstream.data.ragged import Ragged, elements
+from fitsstream.data.scaling import DType, Scaling, split_nulls, with_nulls
 from fitsstream.data.schema import Column, Schema
 
 Scan: TypeAlias = Callable[[], Iterable[Rows]]
@@ -125,14 +125,10 @@ def _spare_value(column: Column, scaling: Scaling, marks: list[int], scan: Scan)
     spare = np.array([each for each in marks + ends if limits.min <= each <= limits.max])
     for rows in scan():
         if rows.schema.columns[column.number - 1].scaling is not None:
-            values, nulls = split_nulls(_elements(Batch(rows).column(column.number - 1)))
+            values, nulls = split_nulls(elements(Batch(rows).column(column.number - 1)))
             known = values[~np.isnan(values)] if nulls is None else values[~nulls]
             spare = spare[~np.isin(spare, scaling.store(known))]
     return int(spare[0]) if len(spare) else None
-
-
-def _elements(values: Values) -> Array:
-    return values.values if isinstance(values, Ragged) else values
 
 
 def recast(rows: Rows, schema: Schema, values: Mapping[int, Values] | None = None) -> Rows:
@@ -157,7 +153,7 @@ def _needs_only_padding(old: Column, new: Column) -> bool:
 
 
 def _fit_for(new: Column, old: Column, values: Values) -> Values:
-    array = _elements(values)
+    array = elements(values)
     if old.code == "L" != new.code:
         if np.ma.count(array):
             raise StageError(f"concat: {old.label} holds logicals in only some of the tables")

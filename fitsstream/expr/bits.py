@@ -17,10 +17,9 @@ import numpy as np
 
 from fitsstream.core.errors import StageError
 from fitsstream.data.scaling import Array
-from fitsstream.expr.values import NUMBER, Value, counted, either, made
+from fitsstream.expr.values import COMPARISONS, NUMBER, Value, counted, either, made
 
 _DIGITS = {"b": ("[01x]+", 1), "o": ("[0-7x]+", 3), "h": ("[0-9a-fx]+", 4)}
-_COMPARISONS = {"==": "eq", "!=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 
 
 def mask(name: str) -> Value | None:
@@ -119,7 +118,7 @@ def _appended(left: Value, right: Value) -> Value:
 
 
 _OPERATORS: dict[str, Callable[..., Value]] = {
-    **{sign: partial(_compared, getattr(operator, name)) for sign, name in _COMPARISONS.items()},
+    **{sign: partial(_compared, test) for sign, test in COMPARISONS.items()},
     "&": partial(_combined, np.logical_and, np.logical_or),
     "|": partial(_combined, np.logical_or, np.logical_and),
     "^^": partial(_combined, np.logical_xor, np.logical_or),
@@ -134,7 +133,7 @@ def for_fields(
     """What an operator does to these operands, of which some are bit fields."""
     if symbol in _OPERATORS and (any(map(_is_mask, given)) or all(each.bits for each in given)):
         return _OPERATORS[symbol]
-    if symbol in (*_COMPARISONS, "+", "-") and any(each.kind in NUMBER for each in given):
+    if symbol in (*COMPARISONS, "+", "-") and any(each.kind in NUMBER for each in given):
         if any(each.bits and each.is_vector for each in given):
             raise StageError("a column of bits goes with a mask such as b101, not with a number")
         return lambda *values: usual(*map(counted, values))

@@ -21,7 +21,7 @@ from fitsstream.expr import bits
 from fitsstream.expr.faults import FAULTS
 from fitsstream.expr.functions import FUNCTIONS
 from fitsstream.expr.operators import OPERATORS, TOO_LARGE
-from fitsstream.expr.values import ANY, Rival, Value, either, elementwise, made
+from fitsstream.expr.values import ANY, COMPARISONS, Rival, Value, either, elementwise, made
 
 _Quirk = Callable[..., tuple[Value, str] | None]
 """Given a result and its arguments: what CFITSIO makes of them and why, if that may differ."""
@@ -156,9 +156,8 @@ def _angsep(result: Value, *given: Value) -> tuple[Value, str] | None:
     return OPERATORS["float"](given[0]), "gives its first argument for angsep of four constants"
 
 
-_ORDERS = {"==": "eq", "!=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 _QUIRKS: dict[str, _Quirk] = {
-    **{sign: partial(_comparison, getattr(operator, name)) for sign, name in _ORDERS.items()},
+    **{sign: partial(_comparison, test) for sign, test in COMPARISONS.items()},
     "%": _remainder,
     "**": _power,
     "&": _bits_and,

@@ -13,6 +13,7 @@ from fitsstream.data.scaling import Array
 from fitsstream.expr import text, vectors
 from fitsstream.expr.values import (
     ANY,
+    COMPARISONS,
     NUMBER,
     Value,
     aligned,
@@ -181,11 +182,10 @@ def _to_integer(value: Value) -> Value:
     return made(value.data.astype(np.int64), lost, value.offsets)
 
 
-_COMPARISONS = {"==": "eq", "!=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 _BITS = {"&": "and_", "|": "or_", "^^": "xor", "<<": "lshift", ">>": "rshift"}
 
 OPERATORS: dict[str, Callable[..., Value]] = {
-    **{symbol: _comparison(getattr(operator, name)) for symbol, name in _COMPARISONS.items()},
+    **{symbol: _comparison(test) for symbol, test in COMPARISONS.items()},
     **{symbol: _bitwise(getattr(operator, name)) for symbol, name in _BITS.items()},
     "+": _add,
     "-": elementwise(_subtract),

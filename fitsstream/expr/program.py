@@ -22,10 +22,9 @@ from fitsstream.expr.functions import FUNCTIONS
 from fitsstream.expr.running import RUNNING
 from fitsstream.expr.steps import Load, Neighbours, Steps
 from fitsstream.expr.syntax import OUTSIDE, Expression, Operation, pointing
-from fitsstream.expr.values import Value
+from fitsstream.expr.values import COMPARISONS, Value
 
 _ARITIES = {name: each[1] for name, each in (*FUNCTIONS.items(), *RUNNING.items())} | OUTSIDE
-_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
 
 def check_calls(expression: Expression) -> None:
@@ -235,7 +234,7 @@ class RowProgram(Program):
 
 def _bound(later: list[Operation]) -> float | None:
     """The number with which the next operations compare the value before them, if they do."""
-    if len(later) < 2 or later[-1].kind != "number" or later[-2].text not in _COMPARISONS:
+    if len(later) < 2 or later[-1].kind != "number" or later[-2].text not in COMPARISONS:
         return None
     number = literals.number(later[-1].text)
     return None if number.rival else float(number.data)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -17,6 +18,14 @@ from fitsstream.data.scaling import Array, split_nulls, with_nulls
 _KINDS = {"b": "logical", "i": "integer", "u": "integer", "f": "real", "U": "text", "T": "text"}
 NUMBER = ("integer", "real")
 ANY = (*NUMBER, "logical", "text")
+COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
 
 
 class Rival(NamedTuple):

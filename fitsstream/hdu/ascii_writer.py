@@ -5,7 +5,7 @@ Rows stream through, unless the width of a field depends on its values. Then the
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Mapping
 from contextlib import AsyncExitStack, aclosing, closing
 
 from fitsstream.core.errors import LimitError
@@ -17,7 +17,7 @@ from fitsstream.data.ascii_forms import AsciiPlan, Warn
 from fitsstream.data.batch import Rows
 from fitsstream.data.schema import Schema
 from fitsstream.hdu.table_writer import TableWriter, write_table
-from fitsstream.stream.event_stream import Events
+from fitsstream.stream.event_stream import Events, one_by_one
 from fitsstream.transports.base import CHUNK
 
 
@@ -49,7 +49,7 @@ async def write_ascii(
                 async for rows in batches:
                     plan.survey(rows)
                     held.add(rows)
-                batches = await stack.enter_async_context(aclosing(_each(held.batches())))
+                batches = await stack.enter_async_context(aclosing(one_by_one(held.batches())))
                 count = held.rows
             schema = Schema.of(header := plan.describe(warn))
             if schema.width > limits.row:
@@ -60,11 +60,6 @@ async def write_ascii(
         events = write_table(header, batches, limits, count)
         async for event in await stack.enter_async_context(aclosing(events)):
             yield event
-
-
-async def _each(batches: Iterable[Rows]) -> AsyncGenerator[Rows, None]:
-    for rows in batches:
-        yield rows
 
 
 async def _encoded(

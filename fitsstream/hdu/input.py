@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,7 @@ from fitsstream.core.errors import FitsWarning, LimitError, Locating, StageError
 from fitsstream.core.events import DataEvent, Event, HDUEnd, HeaderEvent, HeapEvent
 from fitsstream.core.header import Header
 from fitsstream.core.layout import Layout
-from fitsstream.stream.event_stream import EventStream
+from fitsstream.stream.event_stream import EventStream, one_by_one
 from fitsstream.stream.owner import Owner
 from fitsstream.stream.spool import Spool
 
@@ -153,7 +153,7 @@ class HDUInput(Owner):
         end = await self.drain()
         parked.park(replace(end, header=None))
         self.head = replace(self.head, header=end.header or self.header, provisional=False)
-        self._events, self.end, self.touched = self.own(_replayed(parked.events())), None, False
+        self._events, self.end, self.touched = self.own(one_by_one(parked.events())), None, False
 
     async def records(self, size: int) -> AsyncGenerator[tuple[int, Array], None]:
         """The data in whole records of `size` bytes, as they arrive, with the first one's index.
@@ -181,8 +181,3 @@ class HDUInput(Owner):
         self._held = event
         if held and not self._skipped:
             raise StageError(f"the data ends {held} bytes into a row of {size}")
-
-
-async def _replayed(events: Iterable[Event]) -> AsyncGenerator[Event, None]:
-    for event in events:
-        yield event

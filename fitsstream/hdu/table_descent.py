@@ -21,7 +21,7 @@ from fitsstream.data.encode import (
     finish_header,
     set_column_cards,
 )
-from fitsstream.data.ragged import Ragged
+from fitsstream.data.ragged import elements
 from fitsstream.data.scaling import Scaling
 from fitsstream.data.schema import TABLES, TABULAR, Column, Schema
 from fitsstream.hdu.arrays import (
@@ -104,7 +104,7 @@ def recased(batch: Any, hdu: HDUInput) -> Any:
 
 
 def _keep_null(header: Header, n: int, values: Values, namesake: Column | None) -> None:
-    array = values.values if isinstance(values, Ragged) else values
+    array = elements(values)
     if namesake and namesake.scaling and array.dtype.kind in "iu" and f"TNULL{n}" in header:
         scaling = Scaling.for_type(array.dtype, nullable=True)
         if (chosen := scaling.avoiding(array, namesake.scaling)) is not scaling:

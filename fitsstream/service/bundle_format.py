@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import hashlib
 import json
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from fitsstream.service.receipts import Receipt, Refusal, receipt_of
+from fitsstream.service.receipts import Receipt, Refusal, is_digest, receipt_of
 
 MEDIA_TYPE = "application/vnd.fitsstream.bundle"
 OFFER_HEADER = "Fitsstream-Bundle-Size"
@@ -22,8 +21,6 @@ MOST_BYTES = 1 << 20
 MOST_FILES = 256
 MOST_LIST_BYTES = 1 << 16
 DAMAGED = 460  # as in tus
-
-_DIGEST = re.compile("[0-9a-f]{64}")
 
 
 class Member(NamedTuple):
@@ -109,8 +106,7 @@ def _parsed(text: bytes | bytearray) -> Any:
 
 def _member(fields: Any, number: int) -> Member:
     name, size, sha256 = map((fields if isinstance(fields, dict) else {}).get, Member._fields)
-    is_sound = isinstance(sha256, str) and _DIGEST.fullmatch(sha256)
-    if not (is_sound and isinstance(name, str) and type(size) is int and size >= 0):
+    if not (is_digest(sha256) and isinstance(name, str) and type(size) is int and size >= 0):
         raise Refusal(400, f"file {number} of the bundle needs a name, its bytes and a sha256")
     return Member(name, size, str(sha256))
 

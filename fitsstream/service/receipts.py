@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import json
 import logging
+import re
 from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any
@@ -27,6 +28,11 @@ KEEP_CUT = "Fitsstream-Keep-Cut"
 PART_ASKED, PART_DIGEST = "Fitsstream-Part", "Fitsstream-Part-SHA256"
 """A HEAD of a file with the first, as START-STOP, is answered with the second, in hex."""
 LARGEST_PART = 32 << 20
+
+
+def is_digest(value: object) -> bool:
+    """Whether a peer's word is a SHA-256 in hex."""
+    return isinstance(value, str) and re.fullmatch("[0-9a-f]{64}", value) is not None
 
 
 def _now() -> str:

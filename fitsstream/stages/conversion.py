@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator
 
 from fitsstream.core.events import HDUEnd, HeaderEvent
-from fitsstream.core.layout import Kind
+from fitsstream.core.layout import PROTOTYPES, Kind
 from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.binary_forms import ascii_as_binary, groups_header, primary_of_groups
 from fitsstream.data.encode import (
@@ -21,8 +21,6 @@ from fitsstream.hdu.table_reader import stored_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.selector import HDUNames
 from fitsstream.stream.stage import Stage, builtin
-
-_STANDARD_NAMES = {"A3DTABLE": "BINTABLE", "IUEIMAGE": "IMAGE"}
 
 
 def to_bintable(*, hdu: HDUNames | None = None) -> Stage:
@@ -44,9 +42,9 @@ def to_bintable(*, hdu: HDUNames | None = None) -> Stage:
 @hdu_stage
 async def _to_bintable(hdu: AsyncHDU) -> Output:
     layout, source = hdu.layout, hdu._input
-    if layout.xtension in _STANDARD_NAMES:
+    if layout.xtension in PROTOTYPES:
         await source.settle()
-        hdu.header["XTENSION"] = _STANDARD_NAMES[layout.xtension]
+        hdu.header["XTENSION"] = PROTOTYPES[layout.xtension]
         async for event in source.own(source.whole(hdu.header)):
             yield event
     elif layout.kind in (Kind.TABLE, Kind.GROUPS):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from typing import Protocol, TypeAlias
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
+from typing import Protocol, TypeAlias, TypeVar
 
 from fitsstream.core.errors import FitsWarning
 from fitsstream.core.events import Event, HeaderEvent
@@ -13,6 +13,13 @@ from fitsstream.stream.context import Context
 
 Events: TypeAlias = AsyncGenerator[Event, None]
 Skip: TypeAlias = Callable[[HeaderEvent, int | None], None]
+T = TypeVar("T")
+
+
+async def one_by_one(items: Iterable[T]) -> AsyncGenerator[T, None]:
+    """What is at hand already, for a consumer that expects to wait."""
+    for item in items:
+        yield item
 
 
 class Place:

@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 Bytes: TypeAlias = bytes | bytearray | memoryview
 
+EXISTS = "it exists; --overwrite (overwrite=True) replaces it"
 CHUNK = 1 << 20
 """Bytes to move at a time. Much less, and hand-offs between threads dominate."""
 

@@ -183,8 +183,13 @@ def remove_if_abandoned(path: str) -> None:
             os.close(fd)
 
 
-def publish(temporary: str, target: str) -> bool:
-    """Rename a file unless the new name is taken, even by a race; say whether it was free."""
+def publish(
+    temporary: str | os.PathLike[str], target: str | os.PathLike[str], *, keep: bool = False
+) -> bool:
+    """Rename a file unless the new name is taken, even by a race; say whether it was free.
+
+    With `keep` it has its old name too, wherever a file can have two.
+    """
     try:
         os.link(temporary, target)
     except FileExistsError:
@@ -196,8 +201,15 @@ def publish(temporary: str, target: str) -> bool:
             return False
         os.rename(temporary, target)
     else:
-        os.unlink(temporary)
+        if not keep:
+            os.unlink(temporary)
     return True
+
+
+def state_folder() -> str:
+    """Where this user's records are kept from one run to the next."""
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return os.path.join(state, "fitsstream")
 
 
 def file_sha256(path: str | os.PathLike[str]) -> str:

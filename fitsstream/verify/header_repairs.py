@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from fitsstream.core.card import Card
 from fitsstream.core.header import Header, find_end, outline_of
-from fitsstream.core.layout import Kind, Layout, mandatory_keywords
+from fitsstream.core.layout import PROTOTYPES, Kind, Layout, mandatory_keywords
 from fitsstream.core.lookup import declare_long_strings, integer
 from fitsstream.core.scan import doubtful_records
 from fitsstream.keywords.reserved import Reserved
 from fitsstream.verify.card_repairs import mend_card, rewritten
-from fitsstream.verify.mandatory import PROTOTYPES, in_fixed_format, unordered_keywords
+from fitsstream.verify.mandatory import in_fixed_format, unordered_keywords
 from fitsstream.verify.subject import Subject
 
 

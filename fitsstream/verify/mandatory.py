@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from fitsstream.core.card import Card
-from fitsstream.core.layout import Kind, mandatory_keywords
+from fitsstream.core.layout import PROTOTYPES, Kind, mandatory_keywords
 from fitsstream.core.lookup import integer
 from fitsstream.core.quirks import MESSAGES, is_fixed_format
 from fitsstream.core.tform import MAX_COLUMNS
 from fitsstream.verify.findings import Fault, Faults
 from fitsstream.verify.subject import Subject
 
-PROTOTYPES = {"A3DTABLE": "BINTABLE", "IUEIMAGE": "IMAGE"}
 _REGISTERED = ("IMAGE", "TABLE", "BINTABLE", "FOREIGN", "DUMP")  # appendix F
 
 

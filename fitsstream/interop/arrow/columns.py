@@ -26,7 +26,7 @@ from fitsstream.data.encode import (
     set_column_cards,
     table_header,
 )
-from fitsstream.data.ragged import Ragged, offsets_of
+from fitsstream.data.ragged import Ragged, elements, offsets_of
 from fitsstream.data.scaling import Array, Scaling, split_nulls, with_nulls
 from fitsstream.data.schema import Column, Schema
 from fitsstream.interop.arrow.tables import COMPLEX_PARTS, UNIT_KEY, arrow_schema, stored_header
@@ -109,10 +109,6 @@ def _is_complex(kind: pa.DataType) -> bool:
     )
 
 
-def _elements(column: Values) -> Array:
-    return column.values if isinstance(column, Ragged) else column
-
-
 class Incoming:
     """One Arrow column on its way in. `old` is the FITS column that it still is, if any."""
 
@@ -127,7 +123,7 @@ class Incoming:
             raise StageError(f"{field.name}: FITS has no column for {field.type}") from None
         self._ragged = isinstance(sample, Ragged)
         self._shape = () if isinstance(sample, Ragged) else sample.shape[1:]
-        self._dtype = dtype = _elements(sample).dtype
+        self._dtype = dtype = elements(sample).dtype
         self._longest = 0  # of its strings or lists
         self._has_nulls = False
         self.has_illegal_text = False
@@ -159,7 +155,7 @@ class Incoming:
         return kind == "T" or (kind in "iu" and nullable) or self._was_empty or self._was_bits
 
     def survey(self, column: Values) -> None:
-        values, nulls = split_nulls(_elements(column))
+        values, nulls = split_nulls(elements(column))
         self._has_nulls |= nulls is not None
         if self._dtype.kind == "T" and self._old is not None:
             joined = "".join(values.reshape(-1).tolist())

@@ -14,7 +14,7 @@ import numpy as np
 from fitsstream.data.batch import Batch
 from fitsstream.data.display import column_keys
 from fitsstream.data.numerals import as_spelled, numerals
-from fitsstream.data.ragged import Ragged, offsets_of
+from fitsstream.data.ragged import Ragged, elements, offsets_of
 from fitsstream.data.scaling import Array, split_nulls
 from fitsstream.data.schema import Schema
 from fitsstream.data.texts import Texts, joined
@@ -103,7 +103,7 @@ def _scalars(column: Array, words: tuple[bytes, bytes, bytes]) -> Texts:
 
 
 def _json(column: Array | Ragged) -> Texts:
-    flat = column.values if isinstance(column, Ragged) else column
+    flat = elements(column)
     if flat.dtype.kind == "c":
         flat = np.stack([flat.real, flat.imag], axis=-1)
     shape = flat.shape

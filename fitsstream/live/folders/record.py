@@ -12,6 +12,7 @@ from typing import Any
 from fitsstream.core.errors import TransportError, os_errors
 from fitsstream.live.folders.scope import Scope
 from fitsstream.transports.endpoints import scheme_of
+from fitsstream.transports.files import state_folder
 
 FOR_THIS_RUN = 1 << 62
 """A turn that is never done, so that the next run tries the file again."""
@@ -37,8 +38,7 @@ def place_for(scope: Scope, outputs: Sequence[str]) -> str | None:
     if local := next((each for each in outputs if not scheme_of(each)), None):
         folder = os.path.join(os.path.abspath(local), ".watched")
     else:
-        state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-        folder, identity = os.path.join(state, "fitsstream"), f"{identity}\0{outputs[0]}"
+        folder, identity = state_folder(), f"{identity}\0{outputs[0]}"
     return os.path.join(folder, f"{hashlib.sha256(os.fsencode(identity)).hexdigest()[:16]}.sqlite")
 
 

@@ -24,6 +24,7 @@ from fitsstream.service.receipts import Receipt, Refusal, receipt_of
 from fitsstream.service.receiver.index import Index, stamp_of
 from fitsstream.service.receiver.logbook import Logbook
 from fitsstream.service.receiver.names import LOG
+from fitsstream.transports.files import publish
 
 _MOST_OWED = 1000  # lines that wait in memory for room in the log
 
@@ -191,18 +192,7 @@ class Ledger:
     def _link(self, entry: Entry) -> bool:
         """False if the name is taken. The part keeps its own too, wherever a file can have two."""
         assert entry.part is not None
-        target = self._path(entry.receipt.name)
-        try:
-            os.link(entry.part, target)
-        except FileExistsError:
-            return False
-        except OSError as error:
-            if error.errno not in system.NO_HARD_LINKS:
-                raise
-            if os.path.lexists(target):
-                return False
-            os.rename(entry.part, target)
-        return True
+        return publish(entry.part, self._path(entry.receipt.name), keep=True)
 
     def _take_back(self, entry: Entry) -> None:
         if entry.part is None:

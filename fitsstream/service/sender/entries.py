@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import json
-import re
 from typing import Any, NamedTuple
 
 from fitsstream.core.errors import FormatError
-from fitsstream.service.receipts import VERSION, Receipt
-
-_DIGEST = re.compile("[0-9a-f]{64}")
+from fitsstream.service.receipts import VERSION, Receipt, is_digest
 
 
 class Entry(NamedTuple):
@@ -61,14 +58,10 @@ def _entry(fields: Any, number: int) -> Entry:
         "name": isinstance(entry.name, str),
         "bytes": type(entry.bytes) is int and 0 <= entry.bytes < 1 << 63,
         "modified": isinstance(entry.modified, str),
-        "stored_sha256": _is_digest(entry.stored_sha256),
-        "sha256": entry.sha256 is None or _is_digest(entry.sha256),
+        "stored_sha256": is_digest(entry.stored_sha256),
+        "sha256": entry.sha256 is None or is_digest(entry.sha256),
     }
     for field, is_sound in sound.items():
         if not is_sound:
             raise FormatError(f"file {number} of a page of the listing has no usable {field!r}")
     return entry
-
-
-def _is_digest(value: object) -> bool:
-    return isinstance(value, str) and _DIGEST.fullmatch(value) is not None

@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from fitsstream.service.receipts import log
+from fitsstream.transports.files import state_folder
 
 _TABLE = (
     "CREATE TABLE IF NOT EXISTS made (origin BLOB, name BLOB, sha256 TEXT, size INT,"
@@ -30,8 +31,7 @@ class Lineage:
     """It blocks. Many threads and processes may share it, and a sender can do without it."""
 
     def __init__(self) -> None:
-        state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-        self._path = os.path.join(state, "fitsstream", "made-1.sqlite")
+        self._path = os.path.join(state_folder(), "made-1.sqlite")
         self._lock = threading.Lock()
         self._base: sqlite3.Connection | None = None
         self._has_warned = False

@@ -13,7 +13,7 @@ import anyio
 from fitsstream.core.errors import TransportError
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.queue import Queue
-from fitsstream.transports.base import CHUNK, Bytes, ByteSink
+from fitsstream.transports.base import CHUNK, EXISTS, Bytes, ByteSink
 from fitsstream.transports.net.urls import parse_address
 from fitsstream.transports.net.webclient import (
     MOST_REDIRECTS,
@@ -26,7 +26,6 @@ from fitsstream.transports.net.webclient import (
 )
 
 _KEPT = 8 * CHUNK  # bytes that can be sent again, for a server that is slow to redirect
-_EXISTS = "it exists; --overwrite (overwrite=True) replaces it"
 
 
 class Put(ByteSink):
@@ -84,7 +83,7 @@ class Put(ByteSink):
         """Make the request. A failure is raised here, which stops even an idle pipeline."""
         reply = await self._last_reply()
         if reply.status == 412 and "If-None-Match" in self._headers:
-            raise TransportError(f"{reply.failure().message}: {_EXISTS}", source=self.name)
+            raise TransportError(f"{reply.failure().message}: {EXISTS}", source=self.name)
         if not 200 <= reply.status < 300:
             raise reply.failure()
         with suppress(ValueError, LookupError, TypeError):  # only a receiver gives a receipt
@@ -122,7 +121,7 @@ async def _require_free(client: Client) -> None:
         with suppress(Break):  # a receiver replaces nothing, and takes the same bytes twice
             if "tus-version" in (await client.ask("OPTIONS", url, {})).headers:
                 return
-        raise TransportError(_EXISTS, source=client.name)
+        raise TransportError(EXISTS, source=client.name)
 
 
 @asynccontextmanager

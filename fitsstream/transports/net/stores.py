@@ -12,14 +12,13 @@ from typing import Any
 
 from fitsstream.core.errors import FitsError, TransportError, UsageError, needs_extra
 from fitsstream.runtime.blocking import Runtime
-from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource, Undoing
+from fitsstream.transports.base import CHUNK, EXISTS, Bytes, ByteSink, ByteSource, Undoing
 from fitsstream.transports.net.urls import shown
 
 _FIRST_READ, _LARGEST_READ = CHUNK // 16, 8 * CHUNK  # each read is one ranged request
 _PART = 32 * CHUNK  # S3 takes 10,000 parts, so this allows objects of 312 GiB
 
 
-_EXISTS = "it exists; --overwrite (overwrite=True) replaces it"
 _SSH = ("sftp", "ssh")
 
 
@@ -179,7 +178,7 @@ class _Sink(_Remote, ByteSink):
         if is_taken and not (self._overwrite and store.async_impl) and store.isdir(path):
             raise TransportError("it is a folder; end its name with / to write into it")
         if is_taken and not self._overwrite:
-            raise TransportError(_EXISTS)
+            raise TransportError(EXISTS)
         return not is_taken
 
     async def write(self, data: Bytes) -> None:
