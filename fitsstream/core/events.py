@@ -42,7 +42,7 @@ class HeaderEvent:
     _picked: bool | None = field(default=None, repr=False, compare=False)
     """Whether it is the HDU that the source's name picks; None if no name has a say."""
     _time_tables: Any = field(default=None, repr=False, compare=False)
-    """Good times that were fetched for the very next stage: see `stages/time_tables.py`."""
+    """Good times that were fetched for the very next stage: see `stages/times/tables.py`."""
 
     @property
     def layout(self) -> Layout:

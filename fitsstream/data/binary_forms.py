@@ -20,10 +20,10 @@ from fitsstream.data.encode import (
 from fitsstream.data.scaling import with_nulls
 from fitsstream.data.schema import Schema
 from fitsstream.keywords.columns import ColumnsStoredAnew
+from fitsstream.keywords.grid.wcs import TABLE_FORMS
 from fitsstream.keywords.recasting import without_data
 from fitsstream.keywords.table import made_true
 from fitsstream.keywords.values import changed
-from fitsstream.keywords.wcs import TABLE_FORMS
 
 _OF_AN_AXIS = rf"({'|'.join(TABLE_FORMS)})(\d+)"
 

@@ -17,7 +17,7 @@ from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.kin import Kin, Member
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.changes import Axis, Collapsed, GridChange, ValuesChange
-from fitsstream.keywords.lookups import Lookup, followed
+from fitsstream.keywords.grid.lookups import Lookup, followed
 from fitsstream.keywords.roles import POWERS, Role
 from fitsstream.keywords.values import changed
 

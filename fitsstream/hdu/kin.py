@@ -14,7 +14,8 @@ from fitsstream.core.header import Header
 from fitsstream.core.layout import Kind
 from fitsstream.core.lookup import integer, text
 from fitsstream.keywords.changes import Axis, GridChange, UnknownGrid, ValuesChange
-from fitsstream.keywords.lookups import Lookup, lookups
+from fitsstream.keywords.grid.lookups import Lookup, lookups
+from fitsstream.keywords.grid.wcs import SPECTRAL, axis_of_type
 from fitsstream.keywords.roles import (
     COMPANIONS,
     Role,
@@ -25,7 +26,6 @@ from fitsstream.keywords.roles import (
 )
 from fitsstream.keywords.rules import Warn
 from fitsstream.keywords.selector import NAMELESS_TILES, hdu_label, hdu_name, held_kind
-from fitsstream.keywords.wcs import SPECTRAL, axis_of_type
 
 _REMEMBERED = 1024  # HDUs of each kind; a file may be endless
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from fitsstream.core.card import renamed
-from fitsstream.keywords import wcs
+from fitsstream.keywords.grid import wcs
 from fitsstream.keywords.pixel_lists import OF_A_DESCRIPTION, OF_AN_IMAGE_WCS
 from fitsstream.keywords.recasting import for_another_kind
 from fitsstream.keywords.rules import Change, Edit, Rule

@@ -12,8 +12,8 @@ from fitsstream.core.card import Card, record_of
 from fitsstream.core.errors import MisfitError
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import number, text
-from fitsstream.keywords.distortion import PLATE, has_plate_solution
-from fitsstream.keywords.wcs import is_wcs
+from fitsstream.keywords.grid.distortion import PLATE, has_plate_solution
+from fitsstream.keywords.grid.wcs import is_wcs
 
 WCSLIB_ERRORS = ValueError, TypeError, KeyError, MemoryError, RuntimeError
 """What astropy makes of the faults that wcslib finds in a header."""

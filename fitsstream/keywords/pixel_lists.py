@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from fitsstream.core.card import Card, renamed
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import text
-from fitsstream.keywords import iraf, wcs
 from fitsstream.keywords.changes import GridChange, RowsBinned
+from fitsstream.keywords.grid import iraf, wcs
 from fitsstream.keywords.recasting import for_another_kind
 from fitsstream.keywords.rules import Edit, Rule
 

@@ -10,8 +10,9 @@ from datetime import datetime
 
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import number, text
-from fitsstream.keywords import distortion, joins, times, wcs
+from fitsstream.keywords import joins, times
 from fitsstream.keywords.clock import Clock
+from fitsstream.keywords.grid import distortion, wcs
 from fitsstream.keywords.rules import Change, Edit, Rule
 
 _EXPOSURES = ("EXPTIME", "EXP_TIME", "DARKTIME", "ITIME", "INTTIME", "TEXPTIME", "EFFEXPTM")

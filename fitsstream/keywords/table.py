@@ -22,12 +22,20 @@ def rules(change: Change | None = None) -> tuple[Rule, ...]:
 
     found = [*statistics.RULES]
     if concerns(GridChange, UnknownGrid):
-        from fitsstream.keywords import axes, detector, distortion, iraf, missions, sections, wcs
+        from fitsstream.keywords.grid import (
+            axes,
+            detector,
+            distortion,
+            iraf,
+            missions,
+            sections,
+            wcs,
+        )
 
         for family in (wcs, distortion, iraf, sections, detector, missions, axes):
             found += family.RULES
     if concerns(Collapsed):
-        from fitsstream.keywords import lost_axes
+        from fitsstream.keywords.grid import lost_axes
 
         found += lost_axes.RULES
     if concerns(RowsBinned):
@@ -77,7 +85,7 @@ def made_true(header: Header, change: Change, warn: Warn, parent: Header | None 
 
 def _override(edit: Edit, borrowed: list[Card]) -> None:
     """The primary has gone by, so what it says wrongly of the new data is overridden here."""
-    from fitsstream.keywords.wcs import is_wcs
+    from fitsstream.keywords.grid.wcs import is_wcs
 
     header = edit.header
     if any(card.keyword not in header for card in borrowed):

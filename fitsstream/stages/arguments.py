@@ -41,6 +41,6 @@ def with_good_times(
     """
     if not any(isinstance(each, Late) or "gti" in each.lower() for each in texts):
         return Stage()
-    from fitsstream.stages.time_calls import good_times
+    from fitsstream.stages.times.calls import good_times
 
     return good_times(() if hdu is None else parse_hdus(hdu), first, *texts)

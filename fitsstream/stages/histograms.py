@@ -26,8 +26,8 @@ from fitsstream.keywords.selector import HDUNames, Term, parse_hdus
 from fitsstream.keywords.table import made_true
 from fitsstream.stages.bin_ranges import Range, holds_integers, numeric
 from fitsstream.stages.counting import Bins, Histogram, Points, measured, rounding
-from fitsstream.stages.exposing import OWN_GOOD_TIMES, Exposure
-from fitsstream.stages.time_tables import with_time_tables
+from fitsstream.stages.times.exposing import OWN_GOOD_TIMES, Exposure
+from fitsstream.stages.times.tables import with_time_tables
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Stage, builtin, stage
 

@@ -8,7 +8,7 @@ from fitsstream.core.errors import FitsError
 from fitsstream.expr.outside import Bound, Call, calls, with_calls_bound
 from fitsstream.expr.syntax import Expression, pointing
 from fitsstream.hdu.view import AsyncHDU
-from fitsstream.stages import time_calls
+from fitsstream.stages.times import calls as time_calls
 
 
 async def _regfilter(call: Call, hdu: AsyncHDU) -> Bound:

@@ -25,12 +25,12 @@ from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.roles import COMPANIONS, POWERS, Role
 from fitsstream.keywords.selector import HDUNames
 from fitsstream.stages.arguments import with_good_times
+from fitsstream.stages.arithmetic.storing import stored_image
 from fitsstream.stages.expressions import caution, evaluated_pixels, expression_text, parsed
-from fitsstream.stages.pixel_storing import stored_image
 from fitsstream.stream.stage import Stage, builtin
 
 if TYPE_CHECKING:
-    from fitsstream.stages.other_images import Sources
+    from fitsstream.stages.arithmetic.other_images import Sources
 
 _TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
 
@@ -59,7 +59,7 @@ def pixels(
     text = expression_text(expression)
     if image is None or image == {}:
         return with_good_times([text], hdu) | _pixels(text, None, hdu=hdu)
-    from fitsstream.stages.other_images import Sources
+    from fitsstream.stages.arithmetic.other_images import Sources
 
     (step,) = _pixels(text, sources := Sources(image), hdu=hdu)._steps
     return with_good_times([text], hdu) | Stage(step._replace(needs_loop=sources.needs_loop))
@@ -169,7 +169,7 @@ def _propagated(hdu: GivenHDU, shape: tuple[int, ...]) -> StoredImage | GivenHDU
 async def _pixels(hdu: GivenHDU, text: str, sources: Sources | None) -> Output:
     shape, others = (await image_axes(hdu))[::-1], None
     if sources is not None:
-        from fitsstream.stages.image_arithmetic import OtherImages
+        from fitsstream.stages.arithmetic.evaluation import OtherImages
 
         others = hdu._memory.of(OtherImages, sources)
     if _accompanies(hdu, COMPANIONS):

@@ -184,8 +184,8 @@ def gti(
         fitsstream pipe events.fits good.fits gti no-flares.fits
     """
     # Imported here, so that `where` starts without them.
-    from fitsstream.stages import good_times, screening
-    from fitsstream.stages.time_tables import Wanted
+    from fitsstream.stages.times import good_times, screening
+    from fitsstream.stages.times.tables import Wanted
 
     tables, terms = parse_hdus(intervals), () if hdu is None else parse_hdus(hdu)
     if file is None:

@@ -60,7 +60,7 @@ meta:
 @cache
 def _known():
     """Every word in the families' source that could be a keyword, so that none is forgotten."""
-    paths = Path(fitsstream.keywords.__file__).parent.glob("*.py")
+    paths = Path(fitsstream.keywords.__file__).parent.rglob("*.py")
     source = re.sub(r"\{\w}|\\d|(?<=[A-Z_])[nijk]", "#", "".join(map(Path.read_text, paths)))
     return sorted(set(re.findall(r"(?<![\w#])[A-Z][A-Z\d_#-]{1,7}(?![\w#])", source)))
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from fitsstream.core.errors import UsageError
 from fitsstream.core.limits import refuse_long_numbers
-from fitsstream.interop.cfitsio.col_syntax import Clause, parse_clauses
+from fitsstream.interop.cfitsio.col.syntax import Clause, parse_clauses
 from fitsstream.interop.cfitsio.locations import parse_location
 from fitsstream.keywords.selector import Term
 from fitsstream.pipeline.extended_names import local_path

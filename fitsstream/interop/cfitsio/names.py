@@ -51,7 +51,7 @@ def _cell(given: Brackets) -> Stage:
 def _table(given: Brackets) -> Stage:
     chain, test = Stage(), given.test
     if given.clauses:
-        from fitsstream.interop.cfitsio.columns import edited
+        from fitsstream.interop.cfitsio.col.editing import edited
 
         is_deferred = test is not None and given.binning is not None
         chain = edited(given.clauses, test, _PASSED if is_deferred else None)

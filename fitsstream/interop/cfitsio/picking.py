@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from fitsstream.core.events import HeaderEvent
 from fitsstream.core.layout import Kind
 from fitsstream.interop.cfitsio.brackets import Brackets
-from fitsstream.interop.cfitsio.col_syntax import Clause
+from fitsstream.interop.cfitsio.col.syntax import Clause
 from fitsstream.keywords.selector import Selection, Term, hdu_name, held_kind
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import builtin, stage

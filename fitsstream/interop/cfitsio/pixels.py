@@ -11,13 +11,13 @@ from fitsstream.expr.program import PixelProgram
 from fitsstream.hdu.fitting import image_axes
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.interop.cfitsio.col_values import on_steps
+from fitsstream.interop.cfitsio.col.values import on_steps
 from fitsstream.interop.cfitsio.differences import note_corrections
 from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.selector import PICKED
 from fitsstream.stages.arguments import with_good_times
+from fitsstream.stages.arithmetic.storing import stored_image
 from fitsstream.stages.expressions import caution, evaluated_pixels, expression_text, parsed
-from fitsstream.stages.pixel_storing import stored_image
 from fitsstream.stages.pixel_values import linear_form
 from fitsstream.stream.stage import Stage, builtin
 

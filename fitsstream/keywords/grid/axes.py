@@ -7,8 +7,8 @@ import re
 from fitsstream.core.card import Card, renamed
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import discard, text
-from fitsstream.keywords import detector, distortion, iraf, missions, sections, wcs
 from fitsstream.keywords.changes import GridChange, UnknownGrid
+from fitsstream.keywords.grid import detector, distortion, iraf, missions, sections, wcs
 from fitsstream.keywords.recasting import with_axes
 from fitsstream.keywords.rules import Edit, Rule
 

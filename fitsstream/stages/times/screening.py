@@ -37,8 +37,8 @@ from fitsstream.keywords.selector import Selection, Term, held_kind, is_tiled
 from fitsstream.keywords.table import made_true
 from fitsstream.keywords.times import exposures, time_keywords
 from fitsstream.keywords.values import changed, with_late_values
-from fitsstream.stages.good_times import GoodTimes, Screen, screen_of, time_cut
-from fitsstream.stages.time_tables import Wanted, with_time_tables
+from fitsstream.stages.times.good_times import GoodTimes, Screen, screen_of, time_cut
+from fitsstream.stages.times.tables import Wanted, with_time_tables
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.parking import Parking
 from fitsstream.stream.stage import Late, builtin, stage

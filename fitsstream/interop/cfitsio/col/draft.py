@@ -24,8 +24,8 @@ from fitsstream.hdu.fitting import known_rows, table_schema
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.table_reader import read_rows
 from fitsstream.hdu.table_writer import TableWriter
-from fitsstream.interop.cfitsio.col_forms import describe_result, suits
-from fitsstream.interop.cfitsio.col_values import FieldMaker
+from fitsstream.interop.cfitsio.col.forms import describe_result, suits
+from fitsstream.interop.cfitsio.col.values import FieldMaker
 from fitsstream.interop.cfitsio.differences import note_renumbering
 from fitsstream.interop.cfitsio.row_tests import passing, require_test
 from fitsstream.keywords.columns import ColumnsChanged

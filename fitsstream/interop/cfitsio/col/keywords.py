@@ -6,7 +6,7 @@ from fitsstream.core.card import COMMENTARY, normal_keyword, renamed
 from fitsstream.core.errors import StageError
 from fitsstream.core.header import Header
 from fitsstream.expr.program import Program
-from fitsstream.interop.cfitsio.col_syntax import fits_pattern
+from fitsstream.interop.cfitsio.col.syntax import fits_pattern
 from fitsstream.keywords.structure import is_structural
 from fitsstream.stages.header_edits import set_typed
 

@@ -23,7 +23,7 @@ from fitsstream.keywords.selector import PICKED, HDUNames, parse_hdus
 from fitsstream.keywords.time_cuts import GoodTime, TimeCut
 from fitsstream.keywords.times import DEAD_TIME, exposures
 from fitsstream.pipeline.formats import opener
-from fitsstream.stages.time_tables import ANY_GTI, TimeTable, Wanted, tables_in
+from fitsstream.stages.times.tables import ANY_GTI, TimeTable, Wanted, tables_in
 
 
 @dataclass(frozen=True)

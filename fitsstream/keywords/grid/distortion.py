@@ -10,9 +10,9 @@ import math
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import text
 from fitsstream.keywords.changes import GridChange
-from fitsstream.keywords.lookups import PRIOR
+from fitsstream.keywords.grid.lookups import PRIOR
+from fitsstream.keywords.grid.wcs import SIP
 from fitsstream.keywords.rules import Edit, Rule
-from fitsstream.keywords.wcs import SIP
 
 PLATE = r"(?:CNPIX|PPO|AMD[XY])\d+|[XY]PIXELSZ|PLTRA[HMS]|PLTDEC(?:[DMS]|SN)"
 TABULATED = r"(?:C[PQ]DIS|C[PQ]ERR|D[PQ]|D2IM(?:DIS|ERR)?)(\d)[A-Z]?|D2IMERR|AXISCORR"

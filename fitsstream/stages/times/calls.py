@@ -23,7 +23,7 @@ from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.clock import Clock, Conversion, in_parts
 from fitsstream.keywords.selector import PICKED, Term, parse_hdus
 from fitsstream.pipeline.formats import opener
-from fitsstream.stages.time_tables import ANY_GTI, TimeTable, Wanted, tables_in, with_time_tables
+from fitsstream.stages.times.tables import ANY_GTI, TimeTable, Wanted, tables_in, with_time_tables
 from fitsstream.stream.event_stream import Events, EventStream
 from fitsstream.stream.stage import Late, builtin, stage
 

@@ -25,8 +25,8 @@ from fitsstream.keywords.selector import parse_hdus
 from fitsstream.keywords.time_cuts import TimeCut
 from fitsstream.keywords.times import live_fraction
 from fitsstream.stages.counting import rounding
-from fitsstream.stages.good_times import GoodTimes, Screen, screen_of, time_cut
-from fitsstream.stages.time_tables import ANY_GTI, Wanted
+from fitsstream.stages.times.good_times import GoodTimes, Screen, screen_of, time_cut
+from fitsstream.stages.times.tables import ANY_GTI, Wanted
 
 OWN_GOOD_TIMES = Wanted(parse_hdus(ANY_GTI), by_chip=True)
 

@@ -12,9 +12,9 @@ from fitsstream.core.errors import CardError, MisfitError, StageError
 from fitsstream.data.schema import Column, suggestion
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.interop.cfitsio import col_keywords
-from fitsstream.interop.cfitsio.col_draft import Draft
-from fitsstream.interop.cfitsio.col_syntax import Clause, fits_pattern
+from fitsstream.interop.cfitsio.col import keywords as col_keywords
+from fitsstream.interop.cfitsio.col.draft import Draft
+from fitsstream.interop.cfitsio.col.syntax import Clause, fits_pattern
 from fitsstream.keywords.selector import PICKED
 from fitsstream.stages.arguments import with_good_times
 from fitsstream.stages.expressions import expression_text

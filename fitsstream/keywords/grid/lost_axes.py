@@ -6,8 +6,8 @@ import re
 
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import discard, integer, text
-from fitsstream.keywords import axes, wcs
 from fitsstream.keywords.changes import Collapsed
+from fitsstream.keywords.grid import axes, wcs
 from fitsstream.keywords.rules import Edit, Rule
 
 

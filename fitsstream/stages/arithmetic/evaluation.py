@@ -18,7 +18,7 @@ from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.kin import Member
 from fitsstream.keywords.changes import ValuesChange
 from fitsstream.keywords.roles import MASKS, POWERS
-from fitsstream.stages.other_images import Other, Source, Sources
+from fitsstream.stages.arithmetic.other_images import Other, Source, Sources
 from fitsstream.stages.window import PIXELS, Form, with_neighbours
 from fitsstream.stream.context import Context
 from fitsstream.stream.owner import Owner

@@ -7,8 +7,8 @@ import math
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import number, text
 from fitsstream.keywords.changes import GridChange
+from fitsstream.keywords.grid.wcs import axis_of_type, displacement, spectral_axis
 from fitsstream.keywords.rules import Edit, Rule
-from fitsstream.keywords.wcs import axis_of_type, displacement, spectral_axis
 
 _VELOCITY = ("ALTRPIX", "ALTRVAL")
 _DISPERSIONS = {"COEFF0": "COEFF1", "W0": "WPC"}  # at the first pixel, and for each one more

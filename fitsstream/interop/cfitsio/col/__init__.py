@@ -1,0 +1,1 @@
+"""`[col ...]`: a table's columns and keywords."""

@@ -1,0 +1,1 @@
+"""The families of keywords that follow an image's pixel grid."""

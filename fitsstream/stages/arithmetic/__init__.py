@@ -1,0 +1,1 @@
+"""The work of `pixels`: other images, uncertainties, and storing the result."""

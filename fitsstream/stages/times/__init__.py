@@ -1,0 +1,1 @@
+"""Good times, for `gti`, for light curves and in expressions."""
