@@ -12,7 +12,7 @@ from fitsstream.core.errors import CardError, MisfitError, StageError
 from fitsstream.data.schema import Column, suggestion
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.interop.cfitsio.col import keywords as col_keywords
+from fitsstream.interop.cfitsio.col import keywords
 from fitsstream.interop.cfitsio.col.draft import Draft
 from fitsstream.interop.cfitsio.col.syntax import Clause, fits_pattern
 from fitsstream.keywords.selector import PICKED
@@ -118,10 +118,10 @@ class _Editor:
             if spared := [keyword for keyword in header if fits_pattern(keyword, pattern)]:
                 message = f"CFITSIO keeps {', '.join(spared)}: its -{pattern}+ spares keywords"
                 self._draft.hdu._tell("cfitsio-differs", message)
-            col_keywords.remove(header, pattern, every)
+            keywords.remove(header, pattern, every)
         elif pattern.startswith("#"):
-            col_keywords.remove(header, pattern[1:], every)
-        elif not col_keywords.remove(header, pattern, every):
+            keywords.remove(header, pattern[1:], every)
+        elif not keywords.remove(header, pattern, every):
             raise self._unknown(pattern)
 
     def rename(self, old: str, new: str) -> None:
@@ -129,7 +129,7 @@ class _Editor:
             self._draft.rename(column, new)
             self._note(column.number)
         elif (keyword := self._keyword(old)) in self._draft.header:
-            col_keywords.rename(self._draft.header, keyword, self._keyword(new))
+            keywords.rename(self._draft.header, keyword, self._keyword(new))
         else:
             raise self._unknown(old)
 
@@ -139,7 +139,7 @@ class _Editor:
         if column is None and (
             "#" in (name[0], name[-1]) or (program.is_constant and name in draft.header)
         ):
-            col_keywords.assign(draft.header, self._keyword(name), program, detail)
+            keywords.assign(draft.header, self._keyword(name), program, detail)
         else:
             self._note(await draft.compute(column, name, program, detail))
 
