@@ -14,10 +14,10 @@ from functools import cache
 from importlib import import_module
 from types import FunctionType
 
-import fitsstream as fs
-
 LONGEST = 512
 """Bytes of choices in one input."""
+WATCHED = "fitsstream"
+"""The package whose branches are counted."""
 _NOT_FUZZED = ("fitsstream.__main__", "fitsstream.cli", "fitsstream.service")
 
 
@@ -38,11 +38,12 @@ class Steered(random.Random):
 
 @cache
 def _instrument(atheris):
-    for module in pkgutil.walk_packages(fs.__path__, "fitsstream."):
+    [folder] = import_module(WATCHED).__path__
+    for module in pkgutil.walk_packages([folder], f"{WATCHED}."):
         if not module.name.startswith(_NOT_FUZZED):
             import_module(module.name)
     for each in gc.get_objects():
-        if type(each) is FunctionType and each.__code__.co_filename.startswith(fs.__path__[0]):
+        if type(each) is FunctionType and each.__code__.co_filename.startswith(folder):
             atheris.instrument_func(each)
 
 

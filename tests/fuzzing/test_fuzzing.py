@@ -1,5 +1,6 @@
 """A short seeded run of every target, and proof that the runner sees each kind of failure."""
 
+import re
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -13,18 +14,31 @@ SABOTAGE = """
 import os, signal, sys
 import numpy as np
 import fitsstream as fs
-from tests.fuzzing import __main__ as command, running, targets
-
-def act(data):
-    {}
-
-def sabotaged(rng):
-    return targets.Case(act, b"the input")
+from tests.fuzzing import __main__ as command, guidance, running, targets
 
 running.PATIENCE = 0.2
-targets.TARGETS["sabotaged"] = sabotaged
+{}
 sys.exit(command.main())
 """
+TARGET = """
+def act(data):
+    {action}
+
+def {name}(rng, act=act):
+    return targets.Case(act, b"the input")
+
+targets.TARGETS["{name}"] = {name}
+"""
+FAILURES = {
+    "key": ("{}[0]", "KeyError"),
+    "division": ("np.ones(1) / 0", "RuntimeWarning"),
+    "loop": ("while True: pass", "Hang"),
+    "wait": ("os.read(os.pipe()[0], 1)", "Hang"),
+    "resident": ("np.ones(200 << 20, 'u1')", "MemoryError"),
+    "kill": ("os.kill(os.getpid(), signal.SIGKILL)", "exit status -9"),
+}
+if sys.platform == "linux":  # only there is the address space capped
+    FAILURES["reserved"] = ("np.empty(1 << 30, 'u1')", "MemoryError")
 
 
 def run(*arguments):
@@ -42,32 +56,24 @@ def test_a_short_run_finds_nothing(tmp_path):
         assert 0 < int(refused) < int(inputs) == 80, f"{name} tries only one side of the checks"
 
 
-@pytest.mark.parametrize(
-    ("action", "kind"),
-    [
-        ("{}[0]", "KeyError"),
-        ("np.ones(1) / 0", "RuntimeWarning"),
-        ("while True: pass", "Hang"),
-        ("os.read(os.pipe()[0], 1)", "Hang"),
-        ("np.ones(200 << 20, 'u1')", "MemoryError"),
-        ("os.kill(os.getpid(), signal.SIGKILL)", "exit status -9"),
-        pytest.param(
-            "np.empty(1 << 30, 'u1')",
-            "MemoryError",
-            marks=pytest.mark.skipif(sys.platform != "linux", reason="the cap is for Linux"),
-        ),
-    ],
-)
-def test_a_failure_is_reported_and_saved(action, kind, tmp_path):
+def test_each_kind_of_failure_is_reported_and_saved(tmp_path):
+    made = "".join(TARGET.format(name=name, action=each[0]) for name, each in FAILURES.items())
     options = ("--blind", "--seed", 7, "--inputs", 1, "--save", tmp_path)
-    done = run("-c", SABOTAGE.format(action), "sabotaged", *options)
-    assert done.returncode == 1 and f"1 x {kind}" in done.stdout, done.stderr
-    assert (tmp_path / "sabotaged-7.bin").read_bytes() == b"the input"
+    done = run("-c", SABOTAGE.format(made), *FAILURES, *options)
+    assert done.returncode == 1, done.stderr
+    for name, (_, kind) in FAILURES.items():
+        assert re.search(f"^{name} .*\n  1 x {kind}", done.stdout, re.MULTILINE), done.stdout
+        assert (tmp_path / f"{name}-7.bin").read_bytes() == b"the input"
 
 
 @pytest.mark.skipif(not find_spec("atheris"), reason="atheris is for Linux on x86-64")
-def test_atheris_keeps_what_reaches_new_code_and_its_findings_replay(tmp_path):
-    script = SABOTAGE.format("{True: 0}[fs.Card.from_bytes(b'A       = ' + data).value != '']")
+@pytest.mark.parametrize(
+    "watched", ["fitsstream.core", pytest.param("fitsstream", marks=pytest.mark.large)]
+)
+def test_atheris_keeps_what_reaches_new_code_and_its_findings_replay(watched, tmp_path):
+    action = "{True: 0}[fs.Card.from_bytes(b'A       = ' + data).value != '']"
+    target = TARGET.format(name="sabotaged", action=action)
+    script = SABOTAGE.format(f"guidance.WATCHED = {watched!r}{target}")
     script = script.replace('b"the input"', 'bytes(rng.choice(b"\'1 ") for _ in range(2))')
     options = ("--seed", 0, "--inputs", 200, "--save", tmp_path)
     done = run("-c", script, "sabotaged", *options)
