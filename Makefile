@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 
-.PHONY: demo test test-large fuzz lint bench bench-scaling install-check
+.PHONY: demo docs test test-large fuzz lint bench bench-scaling install-check
 
 # One stamp for each set of dependencies, so that the demo does not wait for the test tools.
 $(VENV)/.base: pyproject.toml
@@ -10,12 +10,15 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/pip install -q --disable-pip-version-check -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install -q --disable-pip-version-check -e '.[$*]'
 	touch $@
 
 demo: $(VENV)/.base
 	@PATH="$(BIN):$$PATH" sh examples/demo.sh build/demo
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 test: $(VENV)/.dev
 	$(BIN)/python -m compileall -q fitsstream

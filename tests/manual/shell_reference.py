@@ -65,7 +65,7 @@ def commands_page():
     shared = {flag: row for flag, row in _options(commands["pipe"]) if flag in SHARED}
     summaries, entries = [], []
     for name, command in commands.items():
-        text, *examples = re.split(r"\x08\nExamples?:\n", inspect.cleandoc(command.help))
+        text, *examples = re.split(r"\x08\nExample.*:\n", inspect.cleandoc(command.help))
         options = dict(_options(command))
         common = [f"`{flag}`" for flag, row in options.items() if shared.get(flag) == row]
         own = [row for flag, row in options.items() if shared.get(flag) != row]

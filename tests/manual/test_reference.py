@@ -30,7 +30,7 @@ def test_every_option_is_under_its_command_or_stage():
     found = re.findall(pattern, "\n".join(offer()))
     assert len(found) > 100
     for kind, name, flag in found:
-        if name != "fitsstream":
+        if flag not in ("--version", "--line"):  # the latter is hidden, for the shells alone
             entry = written(f"reference/{kind}s.md").split(f"\n## {name}\n")[1].split("\n## ")[0]
             assert flag in entry, name
 
