@@ -1,5 +1,6 @@
 import gc
 import os
+from multiprocessing import resource_tracker
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -21,6 +22,16 @@ os.environ["FITSSTREAM_DEBUG"] = "1"
 @pytest.fixture(params=["asyncio", "trio"])
 def anyio_backend(request):
     return request.param
+
+
+@pytest.fixture(scope="session", autouse=True)
+def tracker():
+    """multiprocessing keeps one pipe from its first use on, for which no test is to be blamed."""
+    resource_tracker.ensure_running()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through every module and test
 
 
 def open_files():

@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-from multiprocessing import resource_tracker
 
 import pytest
 
@@ -16,12 +15,6 @@ from tests.support.network import frame, started, until
 from tests.support.webservers import website
 
 TABLE = saved(events(50))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def tracker():
-    """Started once and for all, so that no test is blamed for its pipe."""
-    resource_tracker.ensure_running()
 
 
 @pytest.fixture(autouse=True)

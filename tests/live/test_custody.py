@@ -5,7 +5,6 @@ import io
 import os
 import signal
 
-import anyio
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -50,13 +49,6 @@ def live(feed, **options):
 
 def names(folder):
     return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
-
-
-@pytest.fixture(params=["blocking", "asyncio", "trio"])
-def run(request):
-    if request.param == "blocking":
-        return lambda pipeline, sink: pipeline.run(sink)
-    return lambda pipeline, sink: anyio.run(pipeline.write, sink, backend=request.param)
 
 
 @fs.hdu_stage

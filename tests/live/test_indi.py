@@ -11,18 +11,12 @@ import fitsstream as fs
 from fitsstream import stages
 from fitsstream.live import indi, wire
 from fitsstream.live.indi_xml import LONGEST_TAG, FrameEnd, FrameStart, Scanner
-from tests.live.peers import CAMERA, Server, blob, contents, cut_off, described, each_way, night
+from tests.live.peers import CAMERA, blob, contents, cut_off, described, each_way, night
 from tests.support import COMMAND, noise, piped, primary, ragged
 from tests.support.network import PATIENCE, frame, started, until
 
 A, B, C = (frame(n) for n in range(3))
 TILED = piped(primary(axes=(40, 40), bitpix=16, data=noise(3200)), stages.compress())
-
-
-@pytest.fixture
-def server():
-    with Server() as server:
-        yield server.open()
 
 
 def scanned(data, device=CAMERA):

@@ -34,12 +34,6 @@ MORE = extension("IMAGE", axes=(9,), data=noise(9))
 
 
 @pytest.fixture
-def server():
-    with Server() as server:
-        yield server.open()
-
-
-@pytest.fixture
 def listening():
     port = free_port()
     return f"tcp://127.0.0.1:{port}#listen,reconnect", lambda: until(lambda: is_listening(port))

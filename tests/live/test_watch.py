@@ -19,13 +19,6 @@ from tests.support.network import until
 both_ways = pytest.mark.parametrize("way", ["python", "batch"])
 
 
-@pytest.fixture(params=["blocking", "asyncio", "trio"])
-def run(request):
-    if request.param == "blocking":
-        return lambda pipeline, sink: pipeline.run(sink)
-    return lambda pipeline, sink: anyio.run(pipeline.write, sink, backend=request.param)
-
-
 def fill(folder, *numbers, **keywords):
     folder.mkdir(parents=True, exist_ok=True)
     for n in numbers:

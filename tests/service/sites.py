@@ -1,7 +1,6 @@
 """What the tests of `send` and `fetch` share: trees of files, and nginx in front of a receiver."""
 
 import re
-import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,8 +8,9 @@ from types import SimpleNamespace
 import anyio
 
 from fitsstream.service import send
-from tests.support import ROOT, tool
-from tests.support.network import free_port, is_listening, until
+from tests.support import ROOT
+from tests.support.network import free_port
+from tests.support.nginx import running_nginx
 
 
 def plant(folder, files):
@@ -25,8 +25,8 @@ def tree(folder):
     return {str(each.relative_to(folder)): each.read_bytes() for each in found}
 
 
-def sent(*sources, **options):
-    return anyio.run(lambda: send(*sources, **options))
+def sent(*sources, backend="asyncio", **options):
+    return anyio.run(lambda: send(*sources, **options), backend=backend)
 
 
 def manuals_location(url):
@@ -40,26 +40,14 @@ def nginx(folder, location):
     """`requests()` gives the method and the status of each so far, and forgets them."""
     folder.mkdir()
     port, log = free_port(), folder / "access.log"
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    (folder / "conf").write_text(f"""
-        daemon off; master_process off; pid pid; error_log error.log; events {{}}
-        http {{
-            log_format brief '$request_method $status'; access_log {log} brief;
-            {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
-            server {{ listen 127.0.0.1:{port}; root {folder}/none; {location} }}
-        }}""")
+    settings = f"""
+        log_format brief '$request_method $status'; access_log {log} brief;
+        server {{ listen 127.0.0.1:{port}; root {folder}/none; {location} }}"""
 
     def requests():
         lines = log.read_text().splitlines()
         log.write_text("")
         return lines
 
-    with subprocess.Popen(
-        [tool("nginx"), "-p", folder, "-c", "conf", "-e", "error.log"]
-    ) as process:
-        try:
-            until(lambda: is_listening(port) or process.poll() is not None)
-            assert process.poll() is None
-            yield SimpleNamespace(url=f"http://127.0.0.1:{port}/ingest/", requests=requests)
-        finally:
-            process.kill()
+    with running_nginx(folder, settings, port):
+        yield SimpleNamespace(url=f"http://127.0.0.1:{port}/ingest/", requests=requests)

@@ -8,7 +8,6 @@ import os
 import select
 import subprocess
 import threading
-from contextlib import contextmanager
 
 import anyio
 import httpx
@@ -16,11 +15,12 @@ import pytest
 from astropy.io import fits
 
 import fitsstream as fs
-from fitsstream.service import bundle_format, send
+from fitsstream.service import bundle_format
 from fitsstream.service.receiver import bundles, logbook, web
 from fitsstream.service.sender import bundles as sending
 from fitsstream.stages import compress, keep
-from tests.support import COMMAND, primary, ragged, tool
+from tests.service.sites import nginx, sent
+from tests.support import COMMAND, primary, ragged
 from tests.support.network import (
     HTTP,
     Proxy,
@@ -29,12 +29,9 @@ from tests.support.network import (
     ending,
     flipped,
     frame,
-    free_port,
-    is_listening,
     put,
     receiving,
     sha256,
-    started,
     until,
 )
 
@@ -63,10 +60,6 @@ def night(path, count, size=20_000):
         (path / name).parent.mkdir(parents=True, exist_ok=True)
         (path / name).write_bytes(data)
     return files
-
-
-def sent(*sources, backend="asyncio", **options):
-    return anyio.run(lambda: send(*sources, **options), backend=backend)
 
 
 def went_alone(site):
@@ -349,25 +342,13 @@ def test_every_file_arrives_whole_through_cuts_and_flips(upward, tmp_path):
     assert went_alone(site) <= 1 and proxy.passed < 2 * sum(map(len, files.values()))
 
 
-@contextmanager
-def nginx(root, url, setting):
-    port, kinds = free_port(), ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    (root / "conf").write_text(f"""
-        daemon off; master_process off; pid {root}/pid; events {{}}
-        http {{
-          access_log off; {setting} {" ".join(f"{kind}_temp_path {root}/t;" for kind in kinds)}
-          server {{ listen 127.0.0.1:{port}; location /ingest/ {{ proxy_pass {url}/; }} }}
-        }}""")
-    with started(tool("nginx"), "-e", root / "errors", "-p", root, "-c", root / "conf"):
-        until(lambda: is_listening(port))
-        yield f"http://127.0.0.1:{port}/ingest"
-
-
 @pytest.mark.parametrize("setting", ["", "client_max_body_size 300k;"])
 def test_bundles_pass_through_nginx_on_a_sub_path(setting, tmp_path):
     files = night(tmp_path / "out", 30, 100_000)
-    with receiving(tmp_path / "in", HTTP) as site, nginx(tmp_path, site.url, setting) as url:
-        sent(tmp_path / "out", to=f"{url}/one%20night/", parallel=2)
+    with receiving(tmp_path / "in", HTTP) as site:
+        location = f"{setting} location /ingest/ {{ proxy_pass {site.url}/; }}"
+        with nginx(tmp_path / "nginx", location) as front:
+            sent(tmp_path / "out", to=f"{front.url}one%20night/", parallel=2)
     assert site.files() == {f"one night/{name}": data for name, data in files.items()}
     assert (len(site.log()), went_alone(site)) == (30, 0)
-    assert ("too large body" in (tmp_path / "errors").read_text()) == bool(setting)
+    assert ("too large body" in (tmp_path / "nginx/error.log").read_text()) == bool(setting)

@@ -4,7 +4,6 @@ import multiprocessing
 import os
 import threading
 from functools import partial
-from multiprocessing import resource_tracker
 from types import SimpleNamespace
 
 import anyio
@@ -82,13 +81,7 @@ def test_a_live_table_keeps_the_rows_that_it_was_given():
     assert fits.getdata("hk-000001.fits", memmap=False)["T"].tolist() == [1.0, 2.0]
 
 
-@pytest.fixture(scope="module")
-def tracker():
-    """multiprocessing keeps one pipe for the life of the process, from its first use."""
-    resource_tracker.ensure_running()
-
-
-def test_a_batch_ends_its_workers_and_removes_what_they_had_begun(tracker, tmp_path):
+def test_a_batch_ends_its_workers_and_removes_what_they_had_begun(tmp_path):
     (tmp_path / "a.fits").write_bytes(A)
     os.mkfifo("stalled.fits")
 

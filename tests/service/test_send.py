@@ -13,6 +13,7 @@ import fitsstream as fs
 from fitsstream.service import Receiver, send
 from fitsstream.service.receiver import intake
 from fitsstream.service.sender import outgoing
+from tests.service.sites import sent
 from tests.support import COMMAND, cli, piped, ragged
 from tests.support.network import (
     HTTP,
@@ -38,10 +39,6 @@ def saved(folder, **files):
     for name, data in files.items():
         (folder / f"{name}.fits").write_bytes(data)
     return [folder / f"{name}.fits" for name in files]
-
-
-def sent(*sources, **options):
-    return anyio.run(lambda: send(*sources, **options))
 
 
 @pytest.mark.anyio

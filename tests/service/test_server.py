@@ -2,7 +2,6 @@
 
 import re
 import socket
-from contextlib import suppress
 
 import pytest
 from hypothesis import given
@@ -15,8 +14,8 @@ from tests.support.network import (
     TCP,
     certificates,
     connect,
+    deliver,
     each_backend,
-    ending,
     frame,
     receiving,
     until,
@@ -36,12 +35,7 @@ CHUNKED = head("PUT /b", "Transfer-Encoding: chunked") + b"".join(
 
 
 def statuses(url, *chunks):
-    with connect(url) as sock:
-        with suppress(OSError):
-            for chunk in chunks:
-                sock.sendall(chunk)
-            sock.shutdown(socket.SHUT_WR)
-        return [int(each) for each in re.findall(rb"HTTP/1.1 (\d+)", ending(sock)[0])]
+    return [int(each) for each in re.findall(rb"HTTP/1.1 (\d+)", deliver(url, *chunks)[0])]
 
 
 @pytest.fixture

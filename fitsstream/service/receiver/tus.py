@@ -13,7 +13,9 @@ from starlette.responses import Response
 from fitsstream.service.receipts import KEEP_CUT, RECEIPT_HEADER, Refusal
 from fitsstream.service.receiver.exchange import body_of, count_in, digest_in, json_reply, peer_of
 from fitsstream.service.receiver.site import Site, stopping
-from fitsstream.service.receiver.uploads import Checksum, Record, Upload, Uploads
+from fitsstream.service.receiver.upload import Checksum, Upload
+from fitsstream.service.receiver.upload_records import Record
+from fitsstream.service.receiver.uploads import Uploads
 
 TUS_VERSION = "1.0.0"
 UPLOADS = "/uploads/"

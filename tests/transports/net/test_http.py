@@ -12,26 +12,20 @@ import fitsstream as fs
 from fitsstream.stages import select
 from fitsstream.transports.net import webclient
 from fitsstream.transports.net.urls import read_token
-from tests.support import big_file, cli, extension, piped, primary, sample_file, tool
+from tests.support import big_file, cli, extension, piped, primary, sample_file
 from tests.support.network import (
     Proxy,
     certificates,
     frame,
     free_port,
-    is_listening,
     seeded_faults,
-    started,
-    until,
 )
+from tests.support.nginx import running_nginx
 
 BIG = big_file(3)
 
 NGINX = """
-daemon off; master_process off; pid {root}/pid; events {{}}
-http {{
   access_log off; root {root}/www;
-  client_body_temp_path {root}/t; proxy_temp_path {root}/t; fastcgi_temp_path {root}/t;
-  uwsgi_temp_path {root}/t; scgi_temp_path {root}/t;
   server {{
     listen 127.0.0.1:{plain}; listen 127.0.0.1:{secure} ssl;
     ssl_certificate {pem.server}; ssl_certificate_key {pem.server};
@@ -40,7 +34,6 @@ http {{
     location /moved {{ return 302 /big.fits; }}
     location /up/ {{ dav_methods PUT; create_full_put_path on; client_max_body_size 0; }}
   }}
-}}
 """
 
 
@@ -56,9 +49,8 @@ def nginx(tmp_path_factory):
     (www / "big.fits").write_bytes(BIG)
     os.utime(www / "big.fits", (1e9, 1e9))
     pem = certificates(root)
-    (root / "conf").write_text(NGINX.format(root=root, plain=plain, secure=secure, pem=pem))
-    with started(tool("nginx"), "-e", root / "errors", "-p", root, "-c", root / "conf"):
-        until(lambda: is_listening(plain) and is_listening(secure))
+    settings = NGINX.format(root=root, plain=plain, secure=secure, pem=pem)
+    with running_nginx(root, settings, plain, secure):
         url, tls = f"http://127.0.0.1:{plain}", f"https://127.0.0.1:{secure}"
         yield SimpleNamespace(url=url, tls=tls, www=www, pem=pem)
 
