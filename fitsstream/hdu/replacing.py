@@ -131,7 +131,7 @@ class Replacement:
 
             output = image_events(item, pieces, derivation, self._given)
         else:
-            from fitsstream.hdu.table_builder import table_events
+            from fitsstream.hdu.tables.builder import table_events
 
             output = table_events(item, pieces, stored._stream._context, self._given)
         leads = False

@@ -13,7 +13,7 @@ from fitsstream.data.batch import Batch, Decoding, Lineage
 from fitsstream.data.schema import TABULAR, Schema
 from fitsstream.hdu.image_reader import read_image, read_slabs
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_reader import read_rows, read_table
+from fitsstream.hdu.tables.reader import read_rows, read_table
 from fitsstream.hdu.walk import Walk, unpacked
 from fitsstream.keywords.selector import hdu_name
 from fitsstream.runtime.driving import Call

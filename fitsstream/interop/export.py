@@ -15,7 +15,7 @@ from fitsstream.core.events import Event, FileEnd, FileStart, HDUEnd, HeaderEven
 from fitsstream.core.header import Header
 from fitsstream.data.batch import Batch, Decoding, Rows
 from fitsstream.data.schema import TABULAR, Schema
-from fitsstream.hdu.pushed_rows import PushedRows
+from fitsstream.hdu.tables.pushed_rows import PushedRows
 from fitsstream.interop.exportable import exportable, tiling_refusal
 from fitsstream.interop.text.writers import CsvEncoder, JsonEncoder
 from fitsstream.keywords.selector import hdu_label

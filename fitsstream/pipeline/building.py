@@ -15,7 +15,7 @@ from fitsstream.core.header import Header
 from fitsstream.hdu.arrays import Image, Table, pieces_of
 from fitsstream.hdu.grids import Derivation
 from fitsstream.hdu.image_builder import image_events
-from fitsstream.hdu.table_builder import table_events
+from fitsstream.hdu.tables.builder import table_events
 from fitsstream.keywords.recasting import as_primary, empty_primary
 from fitsstream.keywords.values import add_keywords
 from fitsstream.pipeline.pipeline import Pipeline

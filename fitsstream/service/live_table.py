@@ -30,8 +30,8 @@ from fitsstream.data.batch import Rows
 from fitsstream.data.encode import encode_batch, named_columns, table_header
 from fitsstream.data.schema import Schema
 from fitsstream.hdu.arrays import spelled_unit
-from fitsstream.hdu.table_plans import own_units
-from fitsstream.hdu.table_writer import TableWriter
+from fitsstream.hdu.tables.plans import own_units
+from fitsstream.hdu.tables.writer import TableWriter
 from fitsstream.keywords.recasting import empty_primary
 from fitsstream.keywords.values import add_keywords
 from fitsstream.runtime import system

@@ -11,7 +11,7 @@ from fitsstream.core.errors import UsageError
 from fitsstream.data.batch import Batch, Decoding
 from fitsstream.hdu.fitting import table_schema
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import stored_rows
+from fitsstream.hdu.tables.reader import stored_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.changes import RowsBinned
 from fitsstream.keywords.selector import HDUNames

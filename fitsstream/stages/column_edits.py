@@ -27,7 +27,7 @@ from fitsstream.expr.program import RowProgram
 from fitsstream.hdu.arrays import Table
 from fitsstream.hdu.fitting import known_rows, table_schema
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tables.reader import read_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.columns import ColumnsChanged
 from fitsstream.keywords.selector import HDUNames, wildcard_match

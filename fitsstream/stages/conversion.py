@@ -17,7 +17,7 @@ from fitsstream.hdu.arrays import Table
 from fitsstream.hdu.fitting import WrongKind, known_rows, table_schema
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import stored_rows
+from fitsstream.hdu.tables.reader import stored_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.selector import HDUNames
 from fitsstream.stream.stage import Stage, builtin

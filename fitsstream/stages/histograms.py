@@ -19,7 +19,7 @@ from fitsstream.hdu.fitting import table_schema
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.input import HDUInput
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import stored_rows
+from fitsstream.hdu.tables.reader import stored_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.histograms import RowsCounted
 from fitsstream.keywords.selector import HDUNames, Term, parse_hdus

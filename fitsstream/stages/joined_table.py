@@ -21,7 +21,7 @@ from fitsstream.data.rearranging import Rearrangement
 from fitsstream.data.scaling import as_doubles
 from fitsstream.data.schema import Column, Schema
 from fitsstream.data.widening import obstacle, recast, stored_as, widened
-from fitsstream.hdu.table_writer import TableWriter
+from fitsstream.hdu.tables.writer import TableWriter
 from fitsstream.keywords.chips import Chips, is_good_times
 from fitsstream.keywords.clock import Clock, Conversion, seconds_in, time_columns
 from fitsstream.keywords.columns import rearranged

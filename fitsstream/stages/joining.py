@@ -15,7 +15,7 @@ from fitsstream.core.layout import Kind
 from fitsstream.core.lookup import integer
 from fitsstream.data.schema import TABLES, Schema
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tables.reader import read_rows
 from fitsstream.hdu.walk import Walk, report_missing, unpacked
 from fitsstream.keywords.chips import ChipFinder, is_good_times
 from fitsstream.keywords.clock import OF_THE_ZERO, Clock

@@ -18,7 +18,7 @@ from fitsstream.expr.program import RowProgram, true_rows
 from fitsstream.hdu.arrays import Table
 from fitsstream.hdu.fitting import known_rows, table_schema
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tables.reader import read_rows
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.selector import HDUNames, parse_hdus
 from fitsstream.stages.arguments import read_later, with_good_times

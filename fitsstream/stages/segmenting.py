@@ -22,8 +22,8 @@ from fitsstream.data.scaling import as_doubles
 from fitsstream.data.schema import Schema
 from fitsstream.hdu.fitting import table_schema
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import read_rows
-from fitsstream.hdu.table_writer import TableWriter
+from fitsstream.hdu.tables.reader import read_rows
+from fitsstream.hdu.tables.writer import TableWriter
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.clock import Clock, time_columns
 from fitsstream.keywords.segments import Segmented, of_each_segment

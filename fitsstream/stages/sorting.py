@@ -21,9 +21,9 @@ from fitsstream.data.schema import Schema
 from fitsstream.hdu.chunks import data_events
 from fitsstream.hdu.fitting import table_schema
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.sorter import Sorter
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tables.reader import read_rows
+from fitsstream.hdu.tables.sorter import Sorter
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.keywords.row_order import RowsSorted
 from fitsstream.keywords.selector import HDUNames

@@ -127,7 +127,7 @@ def test_offsets_that_wrapped_past_2_gib():
 
 
 def test_q_descriptors_when_the_heap_needs_them(monkeypatch, tmp_path):
-    monkeypatch.setattr("fitsstream.hdu.table_writer._P_LIMIT", 10)
+    monkeypatch.setattr("fitsstream.hdu.tables.writer._P_LIMIT", 10)
     batch = {"A": [np.arange(3), np.arange(2)], "B": np.array([1.5, 2.5]), "C": [[True], []]}
     fs.build(fs.Table(batch)).run(out := bytearray())
     with astropy_open(out) as hdus:

@@ -3,7 +3,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from fitsstream.hdu.heap_window import HeapWindow
+from fitsstream.hdu.tables.heap_window import HeapWindow
 
 
 @pytest.mark.parametrize("lag", [0, 10, 300, 5000])

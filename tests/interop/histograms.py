@@ -16,7 +16,7 @@ import numpy as np
 from astropy.io import fits
 
 import fitsstream as fs
-from fitsstream.interop.cfitsio.binning import binning
+from fitsstream.interop.cfitsio.binning.stage import binning
 from fitsstream.keywords.selector import Term
 from tests.interop.bin_brackets import random_bin
 from tests.support import ragged, tool

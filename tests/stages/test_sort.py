@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fitsstream as fs
-from fitsstream.hdu import sorter
+from fitsstream.hdu.tables import sorter
 from fitsstream.stages import columns, sort, where
 from tests.support import (
     ROOT,

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fitsstream as fs
-from fitsstream.hdu import table_writer
+from fitsstream.hdu.tables import writer as table_writer
 from fitsstream.stages import checksum, compress, decompress, select, unset
 from tests.support import (
     assert_valid,

@@ -23,8 +23,8 @@ from fitsstream.data.tiles.geometry import Grid, Tile
 from fitsstream.data.tiles.nulls import BlankSurvey
 from fitsstream.hdu.chunks import data_events
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_reader import read_rows
-from fitsstream.hdu.table_writer import TableWriter
+from fitsstream.hdu.tables.reader import read_rows
+from fitsstream.hdu.tables.writer import TableWriter
 from fitsstream.hdu.tiles import large
 from fitsstream.hdu.tiles.backing import Backing
 from fitsstream.hdu.tiles.work import Work, batch_length, results

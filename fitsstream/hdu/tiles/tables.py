@@ -20,7 +20,7 @@ from fitsstream.data.scaling import Array
 from fitsstream.data.schema import Schema
 from fitsstream.data.tiles.tables import TableDecoder
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tables.reader import read_rows
 from fitsstream.hdu.tiles.backing import Backing
 from fitsstream.hdu.tiles.images import placed
 from fitsstream.hdu.tiles.work import BATCH_TILES, Work, results

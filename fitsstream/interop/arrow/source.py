@@ -31,7 +31,7 @@ from fitsstream.data.batch import Rows
 from fitsstream.data.encode import Values, encode_rows, set_column_cards
 from fitsstream.data.schema import Schema
 from fitsstream.hdu.arrays import Table
-from fitsstream.hdu.table_builder import writer_for
+from fitsstream.hdu.tables.builder import writer_for
 from fitsstream.interop.arrow.columns import Incoming, IncomingTable, column_values
 from fitsstream.interop.arrow.notes import Notes, votable_notes
 from fitsstream.interop.arrow.tables import HEADER_KEY

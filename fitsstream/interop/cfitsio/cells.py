@@ -16,7 +16,7 @@ from fitsstream.hdu.chunks import data_events
 from fitsstream.hdu.fitting import table_schema
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tables.reader import read_rows
 from fitsstream.keywords.cells import CellTaken
 from fitsstream.keywords.selector import PICKED
 from fitsstream.keywords.table import made_true

@@ -57,7 +57,7 @@ def _table(given: Brackets) -> Stage:
         chain = edited(given.clauses, test, _PASSED if is_deferred else None)
         test = f"${_PASSED}$" if is_deferred else None
     if given.binning is not None:
-        from fitsstream.interop.cfitsio.binning import binning
+        from fitsstream.interop.cfitsio.binning.stage import binning
 
         return chain | binning(*given.binning, PICKED, test) | pick(_PRIMARY)
     if test is None:

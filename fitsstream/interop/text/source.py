@@ -21,7 +21,7 @@ from fitsstream.data.batch import NO_HEAP, Rows
 from fitsstream.data.encode import Values, encode_rows, finish_header, table_header
 from fitsstream.data.schema import Column, Schema
 from fitsstream.data.texts import Texts
-from fitsstream.hdu.table_writer import write_table
+from fitsstream.hdu.tables.writer import write_table
 from fitsstream.interop.text.blocks import Blocks
 from fitsstream.interop.text.columns import TextColumn, decide, remark_on_sums, unique_names
 from fitsstream.interop.text.grid import Gridder, Remarks

@@ -26,8 +26,8 @@ from fitsstream.data.schema import TABLES, Column, Schema
 from fitsstream.data.widening import recast, stored_as
 from fitsstream.hdu.fitting import Misfits, table_schema
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_reader import read_rows
-from fitsstream.hdu.table_writer import write_table
+from fitsstream.hdu.tables.reader import read_rows
+from fitsstream.hdu.tables.writer import write_table
 from fitsstream.hdu.view import AsyncHDU
 from fitsstream.hdu.walk import Walk, report_missing, unpacked
 from fitsstream.keywords.chips import ChipFinder, Chips, is_good_times

@@ -22,7 +22,7 @@ from fitsstream.data.intervals import edge_columns, holds_one_number
 from fitsstream.data.scaling import Array, as_doubles
 from fitsstream.data.schema import TABLES, Column, Schema
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_reader import stored_rows
+from fitsstream.hdu.tables.reader import stored_rows
 from fitsstream.hdu.walk import Walk, unpacked
 from fitsstream.keywords.chips import ChipFinder, Chips
 from fitsstream.keywords.clock import Clock

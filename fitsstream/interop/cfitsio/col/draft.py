@@ -22,8 +22,8 @@ from fitsstream.expr.values import Value
 from fitsstream.hdu.arrays import Table
 from fitsstream.hdu.fitting import known_rows, table_schema
 from fitsstream.hdu.given import GivenHDU
-from fitsstream.hdu.table_reader import read_rows
-from fitsstream.hdu.table_writer import TableWriter
+from fitsstream.hdu.tables.reader import read_rows
+from fitsstream.hdu.tables.writer import TableWriter
 from fitsstream.interop.cfitsio.col.forms import describe_result, suits
 from fitsstream.interop.cfitsio.col.values import FieldMaker
 from fitsstream.interop.cfitsio.differences import note_renumbering

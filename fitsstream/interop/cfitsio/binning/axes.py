@@ -11,8 +11,8 @@ from fitsstream.core.errors import MisfitError, StageError
 from fitsstream.core.header import Header
 from fitsstream.core.lookup import number
 from fitsstream.data.schema import suggestion
-from fitsstream.interop.cfitsio.bin_quantities import Quantity
-from fitsstream.interop.cfitsio.bin_syntax import Amount, AxisText
+from fitsstream.interop.cfitsio.binning.quantities import Quantity
+from fitsstream.interop.cfitsio.binning.syntax import Amount, AxisText
 from fitsstream.keywords.pixel_lists import pixel_list_cards
 from fitsstream.stages.counting import Bins
 

@@ -18,7 +18,7 @@ from fitsstream.core.events import Event, HeaderEvent
 from fitsstream.data.batch import Rows
 from fitsstream.data.schema import Schema
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tables.reader import read_rows
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events, EventStream, Place

@@ -19,18 +19,18 @@ from fitsstream.expr.program import RowProgram
 from fitsstream.hdu.fitting import table_schema
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.stage import Output, hdu_stage
-from fitsstream.hdu.table_reader import read_rows
+from fitsstream.hdu.tables.reader import read_rows
 from fitsstream.hdu.view import AsyncHDU
-from fitsstream.interop.cfitsio.bin_axes import Span, laid_out, misplaced
-from fitsstream.interop.cfitsio.bin_pixels import Tally
-from fitsstream.interop.cfitsio.bin_quantities import (
+from fitsstream.interop.cfitsio.binning.axes import Span, laid_out, misplaced
+from fitsstream.interop.cfitsio.binning.pixels import Tally
+from fitsstream.interop.cfitsio.binning.quantities import (
     Quantity,
     column_quantity,
     default_name,
     expression_quantity,
 )
-from fitsstream.interop.cfitsio.bin_syntax import Request, WeightText, parse_request
-from fitsstream.interop.cfitsio.bin_thinning import thinned
+from fitsstream.interop.cfitsio.binning.syntax import Request, WeightText, parse_request
+from fitsstream.interop.cfitsio.binning.thinning import thinned
 from fitsstream.interop.cfitsio.row_tests import passing, require_test
 from fitsstream.keywords.changes import RowsBinned
 from fitsstream.keywords.selector import Term

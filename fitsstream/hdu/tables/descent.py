@@ -30,7 +30,7 @@ from fitsstream.hdu.arrays import (
 )
 from fitsstream.hdu.given import GivenHDU
 from fitsstream.hdu.input import HDUInput
-from fitsstream.hdu.table_plans import Columns, Plan, formats_of, given_schema, named, units_of
+from fitsstream.hdu.tables.plans import Columns, Plan, formats_of, given_schema, named, units_of
 from fitsstream.keywords.columns import ColumnsChanged, only_columns
 from fitsstream.keywords.table import made_true
 from fitsstream.keywords.values import changed

@@ -16,7 +16,7 @@ from fitsstream.core.tform import ascii_form
 from fitsstream.data.ascii_forms import AsciiPlan, Warn
 from fitsstream.data.batch import Rows
 from fitsstream.data.schema import Schema
-from fitsstream.hdu.table_writer import TableWriter, write_table
+from fitsstream.hdu.tables.writer import TableWriter, write_table
 from fitsstream.stream.event_stream import Events, one_by_one
 from fitsstream.transports.base import CHUNK
 

@@ -23,8 +23,8 @@ from fitsstream.hdu.arrays import (
     layout_of,
 )
 from fitsstream.hdu.given import GivenHDU
-from fitsstream.hdu.table_plans import as_stored, fresh
-from fitsstream.hdu.table_writer import write_table
+from fitsstream.hdu.tables.plans import as_stored, fresh
+from fitsstream.hdu.tables.writer import write_table
 from fitsstream.keywords.recasting import for_another_kind
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events
@@ -45,12 +45,12 @@ async def table_events(
     else:
         write = writer_for(table, context, ancestor)
         if table.ascii:
-            from fitsstream.hdu.ascii_writer import binary_formats
+            from fitsstream.hdu.tables.ascii_writer import binary_formats
 
             table = replace(table, formats=binary_formats(table.formats or {}))
         plan = None if ancestor is None else as_stored(table, first)
         if ancestor is not None and plan is None:
-            from fitsstream.hdu.table_descent import descended, recased  # which a filter can spare
+            from fitsstream.hdu.tables.descent import descended, recased  # which a filter can spare
 
             first = recased(first, ancestor._input)
         columns = [] if first is None or plan else named_columns(first)
@@ -90,7 +90,7 @@ def writer_for(table: Table, context: Context, ancestor: GivenHDU | None = None)
     """`write_table`, or what takes its place for an ASCII table."""
     if not table.ascii:
         return write_table
-    from fitsstream.hdu.ascii_writer import write_ascii
+    from fitsstream.hdu.tables.ascii_writer import write_ascii
 
     def warn(code: str, message: str) -> None:
         context.warn(FitsWarning(code, message))

@@ -12,8 +12,8 @@ import numpy as np
 
 from fitsstream.data.scaling import Array, DType
 from fitsstream.hdu.input import HDUInput
-from fitsstream.interop.cfitsio.bin_axes import Differs
-from fitsstream.interop.cfitsio.bin_quantities import Quantity
+from fitsstream.interop.cfitsio.binning.axes import Differs
+from fitsstream.interop.cfitsio.binning.quantities import Quantity
 from fitsstream.stages.counting import Bins, Histogram
 
 _INTEGERS = {"b": "uint8", "i": "int16", "j": "int32"}

@@ -21,8 +21,8 @@ from fitsstream.data.fields import array_sizes
 from fitsstream.data.ragged import offsets_of
 from fitsstream.data.scaling import Array
 from fitsstream.data.schema import Schema, row_count
-from fitsstream.hdu.heap_window import HeapWindow
 from fitsstream.hdu.input import HDUInput
+from fitsstream.hdu.tables.heap_window import HeapWindow
 from fitsstream.transports.base import CHUNK
 
 _BATCH_BYTES = 2 * CHUNK  # of heap arrays in one batch, unless a single row has more

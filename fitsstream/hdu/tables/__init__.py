@@ -1,0 +1,1 @@
+"""Tables to events and back: readers, writers, and the sorter."""

@@ -1,0 +1,1 @@
+"""`[bin ...]`: a table counted into an image."""
