@@ -77,7 +77,10 @@ def test_each_format_has_its_opener(line):
     [
         (r"threading\.Thread|to_thread|run_in_executor|ThreadPool|aiofiles", {"runtime.pool"}),
         (r"class \w*Queue|SimpleQueue|memory_object_stream|asyncio\.Queue", {"runtime.queue"}),
-        (r"(?<!class )\bHDUInput\(", {"hdu.walk", "hdu.pushed_rows"}),  # the latter for a sink
+        (
+            r"(?<!class )\bHDUInput\(",
+            {"hdu.walk", "hdu.tables.pushed_rows"},
+        ),  # the latter for a sink
     ],
     ids=["threads", "queues", "loops over HDUs"],
 )
