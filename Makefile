@@ -22,7 +22,7 @@ docs: $(VENV)/.docs
 
 test: $(VENV)/.dev
 	$(BIN)/python -m compileall -q fitsstream
-	$(BIN)/pytest -q -n auto $(ARGS)
+	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
 
 test-large: $(VENV)/.dev
 	$(BIN)/pytest -q -m large --timeout 900 $(ARGS)

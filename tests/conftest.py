@@ -5,6 +5,8 @@ from multiprocessing import resource_tracker
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fitsstream.runtime.system import usable_cores
+
 pytest_plugins = ["tests.support.drives", "tests.support.stopping"]  # for their fixtures
 
 settings.register_profile(
@@ -28,6 +30,12 @@ def anyio_backend(request):
 def tracker():
     """multiprocessing keeps one pipe from its first use on, for which no test is to be blamed."""
     resource_tracker.ensure_running()
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """More than there are cores, since many tests wait for a peer, a disk or a timer."""
+    return usable_cores() + 2
 
 
 def pytest_collection_finish():

@@ -80,7 +80,7 @@ def test_each_format_has_its_opener(line):
         (
             r"(?<!class )\bHDUInput\(",
             {"hdu.walk", "hdu.tables.pushed_rows"},
-        ),  # the latter for a sink
+        ),  # the latter: sinks
     ],
     ids=["threads", "queues", "loops over HDUs"],
 )

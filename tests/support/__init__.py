@@ -194,11 +194,11 @@ def fresh_cli(*args, stdin=b"", **options):
     return subprocess.run(command, input=stdin, capture_output=True, timeout=100, **options)
 
 
-def cli(*args, stdin=b"", cwd=None, env=None, text=False):
+def cli(*args, stdin=b"", cwd=None, env=None, text=False, **options):
     """The same in a forked process, for tests that are not about start-up or exit."""
     environment = os.environ if env is None else env
-    if ALWAYS_FRESH or not warm_parent().suits(environment):
-        return fresh_cli(*args, stdin=stdin, cwd=cwd, env=env, text=text)
+    if ALWAYS_FRESH or options or not warm_parent().suits(environment):
+        return fresh_cli(*args, stdin=stdin, cwd=cwd, env=env, text=text, **options)
     data = stdin.encode() if text else stdin
     done = warm_parent().run([*map(str, args)], data, cwd or ".", environment, timeout=100)
     if text:
