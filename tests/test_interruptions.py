@@ -23,6 +23,7 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream import stages
+from fitsstream.hdu import sorter
 from fitsstream.interop import TableSink, read_aips
 from fitsstream.service import read_messages
 from fitsstream.tape import SimulatedDrive, TapeSink, read_tape
@@ -52,10 +53,15 @@ TABLE = saved(events(100))
 TEXT = saved(fits.TableHDU.from_columns([fits.Column("A", "I12", array=np.arange(400))]))
 GTI = saved(table_hdu("GTI", START=("D", [1]), STOP=("D", [40])))
 REGION = saved(table_hdu("REGION", X=("D", [1]), Y=("D", [1]), SHAPE=("5A", ["FIELD"])))
+PLANES = primary(axes=(1000, 600, 2), data=bytes(1_200_000))  # too many to be combined at once
+CSV = b"A,B\n" + b"1,text\n" * 900
+ECSV = b"# %ECSV 1.0\n# ---\n# datatype:\n"
+ECSV += b"# - {name: A, datatype: int8}\n# - {name: B, datatype: string}\n"
 BIG = big_file(2)  # more than one chunk
 
 
 def chunks(data, size=1500):
+    size = max(size, len(data) // 20)
     return [data[at : at + size] for at in range(0, len(data), size)]
 
 
@@ -73,7 +79,7 @@ STAGES = {
     "checksum": [(IMAGE, [])],
     "where": [(TABLE, ["ENERGY > 100"])],
     "rows": [(TABLE, ["2:"])],
-    "gti": [(TABLE, [GTI])],
+    "gti": [(TABLE, [GTI]), (TABLE + GTI[2880:], [])],
     "region": [(TABLE, [REGION], "columns")],
     "columns": [(TABLE, ["-NAME"])],
     "compute": [(TABLE, ["A=TIME*2"])],
@@ -86,11 +92,11 @@ STAGES = {
     "to_ascii": [(saved(table_hdu(A=("D", np.arange(600)))), [])],
     "cutout": [(IMAGE, ["*,-*"])],
     "rebin": [(IMAGE, [2])],
-    "collapse": [(IMAGE, [2])],
-    "stack": [(IMAGE * 2, [])],
+    "collapse": [(IMAGE, [2]), (PLANES, [3], "method")],
+    "stack": [(IMAGE * 2, []), (IMAGE * 3, [], "method", "clip")],
     "pixels": [(IMAGE, ["X + 1"]), (IMAGE, ["X + B"], "image")],
     "astype": [(IMAGE, ["float32"])],
-    "map_batches": [(TEXT, [lambda batch: batch])],
+    "map_batches": [(TEXT, [lambda batch: batch]), (TEXT, [lambda batch: batch], "workers")],
     "compress": [(IMAGE, [])],
     "decompress": [(piped(IMAGE, stages.compress()), [])],
     "verify": [(TABLE, [])],
@@ -99,7 +105,10 @@ STAGES = {
 }
 OPTIONS = {
     "image": {"B": IMAGE},
+    "clip": 3.0,
+    "method": "median",
     "promote": True,
+    "workers": 3,
     "seconds": 1000.0,
     "step": 1.0,
     "columns": "TIME,ENERGY",
@@ -111,21 +120,45 @@ def test_a_stage(name):
     assert name in STAGES, "a new stage needs a row in STAGES"
     for data, args, *options in STAGES[name]:
         stage = getattr(stages, name)(*args, **{key: OPTIONS[key] for key in options})
-        source = fs.read(chunks(data))
-        # Before the stage: as the last of the data comes, when it holds the most.
-        bulk = (fs.DataEvent, fs.HeapEvent)
-        count = sum(isinstance(event, bulk) for event in fs.parse(chunks(data)))
+        stop_on_either_side(data, stage)
 
-        def before(trip, source=source, stage=stage, count=count, bulk=bulk):
-            return source | tripwire(trip, nth(count, bulk)) | stage
 
-        def after(trip, source=source, stage=stage):
-            return source | stage | tripwire(trip, in_data)
+def stop_on_either_side(data, stage):
+    source = fs.read(chunks(data))
+    # Before the stage: as the last of the data comes, when it holds the most.
+    bulk = (fs.DataEvent, fs.HeapEvent)
+    count = sum(isinstance(event, bulk) for event in fs.parse(chunks(data)))
 
-        for make, ways in ((before, WRITING), (after, WRITING | READING)):
-            for way, stop in ways.items():
-                with leaving_nothing(f"{way}, {make.__name__} {name}") as (_, kept):
-                    kept.append(stop(make, "out/a.fits"))
+    def before(trip):
+        return source | tripwire(trip, nth(count, bulk)) | stage
+
+    def after(trip):
+        return source | stage | tripwire(trip, in_data)
+
+    for make, ways in ((before, WRITING), (after, WRITING | READING)):
+        for way, stop in ways.items():
+            with leaving_nothing(f"{way}, {make.__name__} {stage}") as (_, kept):
+                kept.append(stop(make, "out/a.fits"))
+
+
+@fs.hdu_stage
+def on_a_thread(hdu):
+    yield fs.Table((batch[::2] for batch in hdu.batches()), header=hdu.header)
+
+
+@fs.hdu_stage
+async def on_the_loop(hdu):
+    yield fs.Table((batch[::2] async for batch in hdu.batches()), header=hdu.header)
+
+
+@pytest.mark.parametrize("own", [on_a_thread, on_the_loop])
+def test_a_stage_of_ones_own(own):
+    stop_on_either_side(TABLE, own(hdu="EVENTS"))
+
+
+def test_a_sort_that_has_spilled(monkeypatch):
+    monkeypatch.setattr(sorter, "MEMORY", 1000)
+    stop_on_either_side(TABLE, stages.sort("-ENERGY"))
 
 
 # Sources. Each takes a stack for what the test itself holds, and the bytes of a file.
@@ -253,6 +286,16 @@ def exported(name):
     return fs.read(converted(name, TABLE))
 
 
+def several(name):
+    os.makedirs("in", exist_ok=True)
+    stored("list", f"{stored('in/a.fits', BIG)}\n{stored('in/b.fits', IMAGE)}".encode())
+    return fs.read(name)
+
+
+def with_brackets(data, brackets):
+    return lambda stack: fs.read(stored("a.fits", data) + brackets)
+
+
 def rows_forever():
     while True:
         yield {"A": np.arange(9)}
@@ -265,6 +308,18 @@ SOURCES = {
     "bzip2 in xz": lambda stack: fs.read(lzma.compress(bz2.compress(IMAGE), preset=0)),
     "compress": lambda stack: fs.read(converted("a.fits.Z", IMAGE)),
     "extended name": lambda stack: fs.read(stored("a.fits", TABLE) + "[EVENTS][TIME > 1]"),
+    "bin in a name": with_brackets(TABLE, "[1][bin TIME=1,GRADE=1]"),
+    "col in a name": with_brackets(TABLE + GTI[2880:], "[1][col A=TIME*2][gtifilter()]"),
+    "pix in a name": with_brackets(IMAGE, "[0][2:9,*][pix X*2]"),
+    "folder": lambda stack: several("in"),
+    "glob": lambda stack: several("in/*.fits"),
+    "list": lambda stack: several("@list"),
+    "csv": lambda stack: fs.read(stored("a.csv.gz", gzip.compress(CSV))),
+    "csv without a name": lambda stack: fs.read(io.BytesIO(CSV)),
+    "ecsv": lambda stack: fs.read(stored("a.ecsv", ECSV + CSV.replace(b",", b" "))),
+    "parquet without a name": lambda stack: fs.read(
+        io.BytesIO(Path(converted("a.parquet", TABLE)).read_bytes())
+    ),
     "followed": lambda stack: fs.read(stored("a.fits", IMAGE), follow=True),
     "resynced": lambda stack: fs.read(stored("a.fits", BIG), resync=True),
     "file gap": lambda stack: fs.read(filled_pipe(stack, IMAGE), file_gap=PATIENCE),
@@ -377,6 +432,8 @@ SINKS = {
     "gzip": hidden("out/a.fits.gz"),
     "compress": hidden("out/a.fits.Z"),
     "folder": hidden("out/"),
+    "named folder": hidden(fs.Folder("out", name="{EXTNAME}-{name}.fits")),
+    "tiles": hidden("out/a.fits[compress]"),
     "tape image": hidden("out/a.tap"),
     "labelled tapes": hidden(TapeSink("out/1.aws", "out/2.aws", label="VOL001")),
     "parquet": hidden("out/a.parquet"),
@@ -420,6 +477,18 @@ def test_a_sink(name):
             sink, output = SINKS[name](stack)
             kept.append(stop(tripping(TABLE + extension("IMAGE"), nth, 3, fs.HeaderEvent), sink))
             assert_not_whole(output())
+
+
+@pytest.mark.parametrize("start", [CSV, b"PAR1\x15" + bytes(9000)], ids=["csv", "parquet"])
+@pytest.mark.parametrize("way", [way for way in WRITING if "run" not in way])
+def test_a_source_that_is_read_to_its_end_before_its_first_event(start, way):
+    async def source(trip):
+        yield start * 200
+        trip()
+        await anyio.sleep_forever()
+
+    with leaving_nothing(way) as (_, kept):
+        kept.append(WRITING[way](lambda trip: fs.read(source(trip)), "out/a.fits"))
 
 
 @pytest.mark.parametrize("way", WRITING)

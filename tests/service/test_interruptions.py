@@ -10,9 +10,13 @@ import anyio
 import pytest
 from astropy.io import fits
 
+from fitsstream import stages
 from fitsstream.interop import batch
 from fitsstream.runtime.looped import from_threads
 from fitsstream.service import LiveTable, Receiver, send
+from fitsstream.service.fetcher.fetching import fetch
+from fitsstream.service.sender.tally import Tally
+from tests.service.sites import plant, sent, tree
 from tests.support.network import HTTP, TCP, Folder, connect, ending, frame, receiver_process, until
 from tests.support.stopping import FAILURES, WRITING, Boom, boom, in_data, leaving_nothing, tripwire
 
@@ -42,6 +46,53 @@ def test_a_sender():
                 with leaving_nothing(f"{way}, to {url}") as (_, kept):
                     kept.append(WRITING[way](as_pipeline(partial(sending, url)), None))
     assert site.files() == {}
+
+
+SENDINGS = {
+    "in bundles": {},
+    "through stages": {"then": stages.checksum()},
+    "watching": {"watch": True},
+    "removing": {"remove_sent": True},
+}
+
+
+@pytest.mark.parametrize("name", SENDINGS)
+def test_a_sender_of_a_folder(name, tmp_path):
+    """It is stopped at its first receipt, while a large file is on its way."""
+
+    async def sending(folder, trip):
+        await send(folder, to=site.url, rate=1 << 20, on_receipt=lambda _: trip(), **SENDINGS[name])
+
+    with receiver_process("in", HTTP) as site:
+        for n, way in enumerate(ON_A_LOOP):
+            files = {f"{n}/{k}.fits": frame(10 * n + k, 9000) for k in range(3)}
+            files[f"{n}/z.fits"] = frame(n, 20_000_000)
+            night = plant(tmp_path / f"night{n}", files)
+            with leaving_nothing(way) as (_, kept):
+                kept.append(WRITING[way](as_pipeline(partial(sending, night)), None))
+            assert set(files) <= {*tree(night), *site.files()}
+            assert f"{n}/z.fits" not in site.files()
+
+
+def test_a_fetch_leaves_only_hidden_parts_to_go_on_from(tmp_path):
+    async def fetching(folder, trip):
+        def look(tally):
+            if tally.bytes and not tripped:
+                tripped.append(True)
+                trip()
+
+        tripped = []
+        await fetch(site.url + "/", folder, Tally(look), rate=1 << 20)
+
+    files = {f"{n}.fits": frame(n, 3_000_000) for n in range(2)}
+    with receiver_process("in", HTTP) as site:
+        sent(plant(tmp_path / "night", files), to=site.url)
+        for way in ON_A_LOOP:
+            with leaving_nothing(way) as (_, kept):
+                kept.append(WRITING[way](as_pipeline(partial(fetching, way)), None))
+            assert all(name.startswith(".") for name in tree(way))
+        anyio.run(fetch, site.url + "/", way, Tally())
+    assert tree(way) == files
 
 
 @pytest.mark.parametrize("way", ON_A_LOOP)

@@ -9,6 +9,7 @@ import subprocess
 from contextlib import contextmanager
 from types import SimpleNamespace
 
+import paramiko
 import pytest
 
 import fitsstream as fs
@@ -16,6 +17,7 @@ from fitsstream.stages import select
 from fitsstream.transports.net import sftp, sftp_files
 from tests.support import big_file, cli, extension, piped, tool
 from tests.support.network import frame, free_port, is_listening, started, until
+from tests.support.stopping import WRITING, held, leaving_nothing, nth, tripwire
 
 DATA = frame()
 
@@ -173,3 +175,17 @@ def test_folders_and_globs(far, tmp_path):
             use(f"{far}/new")
     with pytest.raises(fs.TransportError, match="no such file"):
         piped(f"{far}/none.fits")
+
+
+def test_a_transfer_that_is_stopped_leaves_nothing_at_either_end(far, tmp_path, workplace):
+    (tmp_path / "far/a.fits").write_bytes(big_file(3))
+
+    def make(trip):
+        return fs.read(f"{far}/a.fits") | tripwire(trip, nth(2, fs.DataEvent))
+
+    for way, stop in WRITING.items():
+        with leaving_nothing(way) as (_, kept):
+            kept.append(stop(make, f"{far}/b.fits"))
+            sftp.close_idle()
+            until(lambda: not any(isinstance(each, paramiko.Transport) for each in held()))
+        assert os.listdir(tmp_path / "far") == ["a.fits"]
