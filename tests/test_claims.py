@@ -1,7 +1,10 @@
 """No header's word takes memory that no data backs, and what is large and sound still reads."""
 
+import bz2
 import gzip
+import lzma
 import struct
+import zlib
 from functools import cache
 
 import numpy as np
@@ -12,6 +15,9 @@ from fitsstream import stages
 from fitsstream.data import sums
 from fitsstream.data.tiles import decoding
 from fitsstream.hdu.tiles import large
+from fitsstream.interop.text import blocks
+from fitsstream.live.avro import codecs
+from fitsstream.pipeline.feeds import Held
 from tests.fuzzing.test_findings import within
 from tests.support import piped, primary
 from tests.support.arrays import assert_same, read_all
@@ -184,3 +190,68 @@ def test_a_band_in_the_spool_is_not_left_behind(sides, all_is_large, workplace):
     for way, stop in (WRITING | READING).items():
         with leaving_nothing(way) as (_, kept):
             kept.append(stop(lambda trip: source | tripwire(trip, in_data), "out/a.fits"))
+
+
+def first_rows(source):
+    with fs.read(source).hdus() as hdus:
+        return next(next(hdu for hdu in hdus if hdu.index).batches())
+
+
+def ecsv(subtype, rows):
+    declared = f"# - {{name: A, datatype: string, subtype: '{subtype}'}}"
+    return f"# %ECSV 1.0\n# ---\n# datatype:\n{declared}\nA\n{rows}".encode()
+
+
+def test_an_empty_cell_cannot_stand_for_any_number_of_nulls():
+    with pytest.raises(fs.LimitError, match=r"line 6.*100000000 values, too many .* its 3 bytes"):
+        piped(ecsv("float32[10000,10000]", '""\n'))
+
+
+def test_empty_cells_become_nulls_a_few_rows_at_a_time():
+    first_rows(ecsv("float64[1]", '""\n'))  # for what it imports
+    with within(64):
+        assert np.isnan(first_rows(ecsv("float64[100000]", '""\n' * 300))["A"]).all()
+
+
+def test_short_lines_under_many_names():
+    names = ",".join(f"c{n}" for n in range(200)).encode()
+    with within(64):
+        rows = first_rows(Held("a.csv", names + b"\n" + b"1," * 199 + b"1\n" + b"1\n" * 30_000))
+    assert rows["c199"].tolist()[:2] == [1, None]
+
+
+@pytest.mark.parametrize("most", [1, 4, 6])
+def test_a_block_of_text_may_be_cut_after_any_line(most, monkeypatch):
+    text = b'a,b\n1,x\n2,"p\nq\nr\ns"\n\n3,"t"\n# note\n4,y\n5,z'
+    expected = piped(text)
+    monkeypatch.setattr(blocks, "MOST_VALUES", most)
+    assert piped(text) == expected and read_all(expected)[-1]["a"].tolist() == [1, 2, 3, 4, 5]
+    with pytest.raises(fs.FormatError, match="line 12, column 2: a quote is never closed"):
+        piped(text + b'\n6,"u\n7,v\n8,w\n')
+
+
+def test_a_long_entry_of_a_dictionary_in_every_row():
+    pa = pytest.importorskip("pyarrow")
+    column = pa.DictionaryArray.from_arrays(np.zeros(5000, "i4"), ["x" * 20_000])
+    first_rows(pa.table({"A": column[:1]}))
+    with within(32):
+        assert first_rows(pa.table({"A": column}))["A"][0] == "x" * 20_000
+
+
+@pytest.mark.parametrize(
+    ("codec", "pack"),
+    [
+        (b"deflate", lambda data: zlib.compress(data, wbits=-15)),
+        (b"bzip2", bz2.compress),
+        (b"xz", lambda data: lzma.compress(data, preset=0)),
+    ],
+)
+@pytest.mark.parametrize("size", [4 << 20, (4 << 20) + 1])
+def test_avro_that_unpacks_too_far_is_never_held(codec, pack, size, monkeypatch):
+    monkeypatch.setattr(codecs, "_AT_ONCE", 1 << 17)
+    block = pack(plain := bytes(size))
+    with within(2):
+        assert codecs.unpacked(codec, block, size - 1) is None
+    assert codecs.unpacked(codec, block, size) == plain
+    with pytest.raises(fs.FormatError, match="cut short"):
+        codecs.unpacked(codec, block[:-5], size)

@@ -1,11 +1,15 @@
 """Small sound inputs of every kind, for the mutations to start from."""
 
+import bz2
 import gzip
+import io
+import lzma
 import struct
 from functools import cache
 
 import numpy as np
 
+import fitsstream as fs
 from fitsstream.stages import checksum, compress
 from tests.interop.aips_files import DOUBLE, INTEGER, LOGICAL, LONG, SINGLE, aips_file
 from tests.support import extension, noise, piped, primary, sample_file, tapes
@@ -143,6 +147,33 @@ def tiles():
     made.append(made[-1].replace(b"'ZSCALE", b"'XSCALE").replace(b"'ZZERO", b"'XZERO"))
     blanks = primary(axes=(8, 8), bitpix=16, data=bytes(128), BLANK=0)
     return [*made, with_cards(piped(blanks, compress()), ZBLANK=0)]
+
+
+@cache
+def packed():
+    from ncompress import compress as lzw
+
+    plain = binary_table()
+    twice = gzip.compress(plain[:999], mtime=0) + gzip.compress(plain[999:], mtime=0)
+    return [twice, bz2.compress(plain, 1), lzma.compress(plain, preset=0), lzw(plain)]
+
+
+@cache
+def arrow_files():
+    """Parquet and Arrow, with and without a FITS header in their metadata."""
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    made = []
+    for data in tables()[:2]:
+        with fs.read(data).hdus() as hdus:
+            table = next(hdu for hdu in hdus if hdu.index).to_arrow().read_all()
+        for each in (table, table.replace_schema_metadata()):
+            parquet.write_table(each, stored := io.BytesIO(), compression="none")
+            with pa.ipc.new_stream(streamed := io.BytesIO(), each.schema) as writer:
+                writer.write_table(each)
+            made += [stored.getvalue(), streamed.getvalue()]
+    return made
 
 
 @cache

@@ -422,6 +422,25 @@ def text_tables(rng):
     return Case(texts.convert, texts.damaged(rng), (rng.choice(["csv", "tsv", None]),))
 
 
+def read_whole(data):
+    drain(fs.read(data, limits=LIMITS))
+
+
+def _flipped(rng, data):
+    for _ in range(rng.randint(0, 2)):
+        at = rng.randrange(len(data))
+        data = data[:at] + rng.randbytes(1) + data[at + 1 :]
+    return mutate.raw(rng, data) if rng.random() < 0.2 else data
+
+
+def packings(rng):
+    return Case(read_whole, _flipped(rng, rng.choice(seeds.packed())))
+
+
+def arrow_files(rng):
+    return Case(read_whole, _flipped(rng, rng.choice(seeds.arrow_files())))
+
+
 def avro(rng):
     return Case(packets.unwrap, packets.damaged(rng))
 
@@ -451,5 +470,5 @@ def listing(rng):
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
 _ALL += [table_reductions, image_reductions, grid_keywords, table_keywords, diff, chains, lists]
-_ALL += [indi, urls, avro, listing, bundle, text_tables]
+_ALL += [indi, urls, avro, listing, bundle, text_tables, packings, arrow_files]
 TARGETS = {target.__name__: target for target in _ALL}

@@ -299,3 +299,17 @@ def test_coordinates_that_wcslib_cannot_copy():
     cube = primary(axes=(6, 4, 2), data=bytes(48), **seeds.WCS, PV2_8=2**63)
     with pytest.raises(fs.FitsError, match="its coordinates cannot place an RA and Dec"):
         piped(cube, stages.cutout(sky="10,20,0.02"))
+
+
+def test_parquet_whose_footer_disagrees_with_itself():
+    """In a process of its own, since pyarrow would abort it."""
+    sound = seeds.arrow_files()[6]
+    optional, required = (b"%%%c\x18\x07element" % code for code in (2, 0))
+    done = cli("pipe", "-", "-", stdin=sound.replace(optional, required, 1))
+    assert done.returncode == 1 and b"cannot be read" in done.stderr
+
+
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_name_in_parquet_or_arrow_that_is_not_text(number):
+    with pytest.raises(fs.FormatError, match="cannot be read"):
+        piped(seeds.arrow_files()[number].replace(b"TIME", b"T\xbaME"))

@@ -171,7 +171,8 @@ class _Rows:
         control = self._control
         unit, together = RECORD * control.records_together, control.rows_together
         left = control.rows - self.done
-        units = min(max(1, CHUNK // unit), -(-left // together))
+        made = together * sum(each.stop - each.start for each in self.columns)  # they may overlap
+        units = min(max(1, CHUNK // max(unit, made)), -(-left // together))
         raw = await cursor.take(units * unit)
         if len(raw) < units * unit:
             row = self.done + len(raw) // unit * together + 1

@@ -200,10 +200,21 @@ async def _rows(
 
 
 def _size(batch: pa.RecordBatch) -> int:
+    """At most, once each entry of a dictionary has been put wherever it is used."""
+    coded = (each for each in batch.columns if pa.types.is_dictionary(each.type))
+    repeated = len(batch) * sum(_longest(each.dictionary) for each in coded)
     try:
-        return int(batch.nbytes)
+        return int(batch.nbytes) + repeated
     except pa.ArrowTypeError:  # older releases cannot measure polars' string views
-        return int(batch.get_total_buffer_size())
+        return int(batch.get_total_buffer_size()) + repeated
+
+
+def _longest(entries: pa.Array) -> int:
+    if entries.type not in (pa.string(), pa.large_string(), pa.string_view()):
+        return 0
+    from pyarrow import compute
+
+    return int(compute.max(compute.binary_length(entries.cast(pa.large_string()))).as_py() or 0)
 
 
 async def _converted(batches: _Batches, notes: Notes | None) -> _Parts:
@@ -236,7 +247,7 @@ def _arrow_errors() -> Iterator[None]:
         yield
     except MemoryError:
         raise
-    except (pa.ArrowException, OSError) as error:
+    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         if isinstance(error, OSError) and error.errno:  # without one, it means damage
             raise TransportError(f"cannot read: {os.strerror(error.errno)}") from error
         raise FormatError(f"cannot be read: {' '.join(str(error).split())}") from error
@@ -305,9 +316,14 @@ def _validated(batch: Any) -> Any:
 
 
 def _parquet_batches(file: Any) -> Iterator[Any]:
+    lists = [n for n, column in enumerate(file.schema) if column.max_repetition_level]
     for number in range(file.num_row_groups):
+        # Asked about a damaged column, pyarrow aborts the process. Asked for a row, it raises.
+        if lists and next(file.iter_batches(1, [number], use_threads=False), None) is None:
+            continue
         group = file.metadata.row_group(number)
-        values = sum(group.column(n).num_values for n in range(group.num_columns))
+        values = sum(group.column(n).num_values for n in lists)
+        values += group.num_rows * (len(file.schema) - len(lists))
         size = max(1, group.total_byte_size, 8 * values)
         rows = max(1, group.num_rows * CHUNK // size)
         yield from file.iter_batches(rows, row_groups=[number], use_threads=False)

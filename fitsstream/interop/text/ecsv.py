@@ -15,10 +15,10 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from fitsstream.core.errors import FormatError, needs_extra
+from fitsstream.core.errors import FormatError, LimitError, needs_extra
 from fitsstream.data.scaling import Array, split_nulls
 from fitsstream.data.texts import Texts, joined
-from fitsstream.interop.text.blocks import Blocks
+from fitsstream.interop.text.blocks import MOST_VALUES, Blocks
 from fitsstream.interop.text.characters import shown
 from fitsstream.interop.text.columns import converted
 from fitsstream.interop.text.grid import Cells, Gridder
@@ -38,6 +38,7 @@ with needs_extra("arrow", "ECSV"):
 _TYPES = r"bool|u?int(?:8|16|32|64)|float(?:16|32|64|128)|complex(?:64|128|256)|string"
 _NARROWED = {"float16": "float32", "float128": "float64", "complex256": "complex128"}
 _REALS = [Sort.WHOLE, Sort.PADDED, Sort.REAL, Sort.POINT, Sort.POINT_3]
+_VALUES_FOR_A_BYTE = 16  # an empty cell stands for nulls, as many as the header says
 _MOST_ELEMENTS = 2**31 - 1  # in one of Arrow's lists
 
 
@@ -103,12 +104,20 @@ async def table_events(opening: bytes, blocks: Blocks, context: Context) -> Even
         Gridder(heading, blocks.remarks),
     )
 
+    values = sum(abs(math.prod(column.shape or ())) for column in columns)
+
     def batch(records: Records, is_cut: bool) -> Any:
-        arrays = list(map(_array, columns, gridder.columns(records, is_cut)))
+        grid = gridder.columns(records, is_cut)
+        if len(grid[0].texts) and values > max(MOST_VALUES, _VALUES_FOR_A_BYTE * records.size):
+            raise LimitError(
+                f"{grid[0].place(0)}: the header gives a row {values} values, "
+                f"too many to make of its {records.size} bytes"
+            )
+        arrays = list(map(_array, columns, grid))
         return pa.RecordBatch.from_arrays(arrays, schema=schema)
 
     async def batches() -> AsyncGenerator[Any, None]:
-        async with aclosing(blocks.records(heading)) as arriving:
+        async with aclosing(blocks.records(heading, values)) as arriving:
             async for _, records, is_cut in arriving:
                 yield await context.runtime.offload(batch, records, is_cut)
 

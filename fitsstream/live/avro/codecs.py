@@ -3,22 +3,40 @@
 from __future__ import annotations
 
 import bz2
+import io
 import lzma
 import mmap
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from fitsstream.core.errors import FitsError, FormatError, needs_extra
 
+_AT_ONCE = 8 << 20
 _XZ_MEMORY = 1 << 27  # twice what its highest preset takes
 
 
-def _streamed(unpacker: Any, block: bytes, most: int) -> bytes | None:
-    out: bytes = unpacker.decompress(block, most + 1)
-    if len(out) <= most and not unpacker.eof:
-        raise EOFError("it is cut short")
-    return out
+def _pieces(unpacker: Any, block: bytes, most: int) -> Iterator[bytes]:
+    while not unpacker.eof:
+        piece = unpacker.decompress(block, min(most + 1, _AT_ONCE))
+        if not (piece or unpacker.eof):
+            raise EOFError("it is cut short")
+        yield piece
+        block = getattr(unpacker, "unconsumed_tail", b"")  # the others keep theirs
+
+
+def _streamed(unpacker: Callable[[], Any], block: bytes, most: int) -> bytes | None:
+    """A large one is measured first, so that one which is too large takes no memory."""
+    size, piece = 0, b""
+    for piece in _pieces(unpacker(), block, most):
+        if (size := size + len(piece)) > most:
+            return None
+    if size == len(piece):
+        return piece
+    whole = io.BytesIO()  # which gives up its bytes without a copy
+    whole.writelines(_pieces(unpacker(), block, most))
+    return whole.getvalue()
 
 
 def _cramjam() -> Any:
@@ -50,9 +68,9 @@ def _zstandard(block: bytes, most: int) -> bytes | None:
 
 _CODECS: dict[bytes, Callable[[bytes, int], bytes | None]] = {
     b"null": lambda block, most: block,
-    b"deflate": lambda *given: _streamed(zlib.decompressobj(-15), *given),
-    b"bzip2": lambda *given: _streamed(bz2.BZ2Decompressor(), *given),
-    b"xz": lambda *given: _streamed(lzma.LZMADecompressor(memlimit=_XZ_MEMORY), *given),
+    b"deflate": partial(_streamed, partial(zlib.decompressobj, -15)),
+    b"bzip2": partial(_streamed, bz2.BZ2Decompressor),
+    b"xz": partial(_streamed, partial(lzma.LZMADecompressor, memlimit=_XZ_MEMORY)),
     b"snappy": _snappy,
     b"zstandard": _zstandard,
 }
