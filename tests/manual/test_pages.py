@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -22,6 +23,12 @@ def label(each):
     return each if isinstance(each, str) else each.relative_to(ROOT).as_posix()
 
 
+def blurred(path):
+    """So that another release of the fonts does not count as another picture."""
+    with Image.open(path) as picture:
+        return np.asarray(picture.convert("L").resize((30, 15), Image.Resampling.BOX), float)
+
+
 WITH_CODE = [
     (page, language)
     for page in PAGES
@@ -36,8 +43,7 @@ def test_blocks_print_and_draw_what_is_shown(page, language, demo, tmp_path):
     for step, printed in run_page(page, language, demo, tmp_path):
         assert step.agrees_with(printed), f"{step.code}printed\n{printed}{advice}"
     for picture in pictures(page) if language == "shell" else ():
-        with Image.open(picture) as shown, Image.open(tmp_path / picture.name) as drawn:
-            assert shown.size == pytest.approx(drawn.size, abs=20), advice  # fonts may differ
+        assert np.abs(blurred(picture) - blurred(tmp_path / picture.name)).mean() < 3, advice
 
 
 @pytest.mark.parametrize(
