@@ -23,7 +23,7 @@ from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream import stages
-from fitsstream.hdu import sorter
+from fitsstream.hdu.tables import sorter
 from fitsstream.interop import TableSink, read_aips
 from fitsstream.service import read_messages
 from fitsstream.tape import SimulatedDrive, TapeSink, read_tape
