@@ -11,7 +11,7 @@ import pytest
 import fitsstream as fs
 from fitsstream.stages import columns, compute, pixels, where
 from tests.expr.against_fitscopy import IMAGE, TABLE, alike, outcome, run, values
-from tests.support import assert_valid, headers_of, piped
+from tests.support import assert_valid, headers_of, only_large, piped
 from tests.support.arrays import fitscopy, saved, table_hdu
 
 
@@ -120,7 +120,7 @@ def test_a_filter_warns_exactly_when_the_rows_differ(test, tmp_path):
     assert warned != alike(values(ours), theirs)
 
 
-@pytest.mark.parametrize("first", [0, 75])
+@pytest.mark.parametrize("first", [0, *only_large(75)])
 def test_random_expressions_never_differ_in_silence(first, tmp_path):
     outcomes = [outcome(seed, tmp_path) for seed in range(first, first + 75)]
     assert [each for each in outcomes if each[0] in ("refused", "different in silence")] == []

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 import pytest
 
 from tests.fuzzing.targets import TARGETS
-from tests.support import ROOT
+from tests.support import ROOT, only_large
 
 SABOTAGE = """
 import os, signal, sys
@@ -67,9 +67,7 @@ def test_each_kind_of_failure_is_reported_and_saved(tmp_path):
 
 
 @pytest.mark.skipif(not find_spec("atheris"), reason="atheris is for Linux on x86-64")
-@pytest.mark.parametrize(
-    "watched", ["fitsstream.core", pytest.param("fitsstream", marks=pytest.mark.large)]
-)
+@pytest.mark.parametrize("watched", ["fitsstream.core", *only_large("fitsstream")])
 def test_atheris_keeps_what_reaches_new_code_and_its_findings_replay(watched, tmp_path):
     action = "{True: 0}[fs.Card.from_bytes(b'A       = ' + data).value != '']"
     target = TARGET.format(name="sabotaged", action=action)

@@ -12,7 +12,7 @@ import fitsstream as fs
 from fitsstream.interop.cfitsio.names import translate
 from tests.interop.histograms import binned, outcome, outcomes
 from tests.interop.name_inputs import write_inputs
-from tests.support import assert_valid, piped, ragged
+from tests.support import assert_valid, only_large, piped, ragged
 from tests.support.arrays import saved, table_hdu
 
 
@@ -52,7 +52,7 @@ def test_the_text_may_be_in_a_file(events, tmp_path):
     assert binned(events, f"[bin @{tmp_path}/axes.txt]") == binned(events, "[bin X=4, Y=8]")
 
 
-@pytest.mark.parametrize("first", [0, 10])
+@pytest.mark.parametrize("first", [0, *only_large(10)])
 def test_random_tables_never_differ_in_silence(first, tmp_path):
     found = list(outcomes(range(first, first + 10), tmp_path))
     assert [each for each in found if each[0] in ("differs", "refused")] == []

@@ -14,7 +14,7 @@ from fitsstream.interop.cfitsio.names import translate
 from tests.interop.against_fitscopy import differences, facts, outcome
 from tests.interop.name_inputs import with_cards, write_inputs
 from tests.interop.random_names import outcomes
-from tests.support import cli, piped, ragged
+from tests.support import cli, only_large, piped, ragged
 from tests.support.arrays import objects, saved, table_hdu
 
 
@@ -122,7 +122,7 @@ def test_a_name_gives_what_fitscopy_gives(name):
     assert outcome(name) == ("same", name)
 
 
-@pytest.mark.parametrize("first", range(0, 300, 100))
+@pytest.mark.parametrize("first", [0, *only_large(100, 200)])
 def test_random_names_never_differ_in_silence(first):
     found = list(outcomes(range(first, first + 100)))
     assert [each for each in found if each[0] == "differs"] == []

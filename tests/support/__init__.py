@@ -32,6 +32,11 @@ def unavailable(reason):
     pytest.skip(reason)
 
 
+def only_large(*values):
+    """Parameters that repeat a test at length, and are left to `make test-large`."""
+    return [pytest.param(each, marks=pytest.mark.large) for each in values]
+
+
 def tool(name):
     path = shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")
     return path or unavailable(f"{name} is not installed")
