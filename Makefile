@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 
-.PHONY: demo docs test test-large fuzz lint bench bench-scaling install-check
+.PHONY: demo docs test test-systems test-lowest test-newest test-large fuzz lint bench bench-scaling install-check
 
 # One stamp for each set of dependencies, so that the demo does not wait for the test tools.
 $(VENV)/.base: pyproject.toml
@@ -23,6 +23,9 @@ docs: $(VENV)/.docs
 test: $(VENV)/.dev
 	$(BIN)/python -m compileall -q fitsstream
 	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
+
+test-systems test-lowest test-newest: test-%: $(VENV)/.dev
+	PYTHON=$(BIN)/python bash .ci/variants $*
 
 test-large: $(VENV)/.dev
 	$(BIN)/pytest -q -m large --timeout 900 $(ARGS)

@@ -30,7 +30,7 @@ class Advised(click.UsageError):
 
 def has_advice(message: str) -> bool:
     """An error gets one hint at most, so none is added to such a message."""
-    return re.search(r"(?i)did you mean|possible options|pip install", message) is not None
+    return re.search(r"(?i)did you mean|possible options|pip install|; |\. --", message) is not None
 
 
 def _installer() -> str:

@@ -46,13 +46,17 @@ def test_a_glob_that_the_shell_has_spread(run, tmp_path, command, spread):
         ("pipe raw/a.fits new.fits where sqr(N)>1", "did you mean sqrt"),
         ("info --jsn raw/a.fits", "--json"),
         ("pipe raw/a.fits new.fits select", "usage: fitsstream pipe SRC DST select"),
+        ("pipe raw/a.fits new.fits histogram COUNTS", "rename this one first"),
         ("diff raw/a.fits", "usage: fitsstream diff"),
     ],
 )
 def test_one_hint(run, words, hint):
     status, said = run(words)
     assert status == 2 and said.startswith("fitsstream: error: ") and hint in said
-    assert len(re.findall(r"(?i)did you mean|--help|stages are|glob", said)) == 1
+    assert (
+        len(re.findall(r"(?i)did you mean|possible options|--help|stages are|glob|rename", said))
+        == 1
+    )
 
 
 QUIRKS = primary("low     = 1", "DUP     = 1", "DUP     = 2", "A       = 1e3", "B       = 2e3")

@@ -36,7 +36,9 @@ class Scope:
         if not os.path.exists(root):
             raise TransportError("cannot watch: there is no such folder", source=root)
         if not os.path.isdir(root):
-            raise UsageError("this is no folder; --follow reads one file as it grows", source=given)
+            raise UsageError(
+                "this is no folder; pipe --follow reads one file as it grows", source=given
+            )
         self.root, self.is_glob = root, bool(pattern)
         self.identity = os.path.join(real := os.path.realpath(root), *pattern)
         self._pattern = pattern or ["**"]
