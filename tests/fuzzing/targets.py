@@ -364,6 +364,17 @@ def extended_names(rng):
     return Case(open_name, rng.choice([seeds.tables()[0], seeds.images()[0]]), (brackets,))
 
 
+def write_name(data, brackets):
+    fs.read(data, limits=LIMITS).run("made.fits" + brackets, overwrite=True)
+
+
+def destinations(rng):
+    given = ["[compress]", "[compress R 4,4; q 8]", "[compress GZIP_2 12,1,1;qz -0.5, s 2]"]
+    tokens = [*mutate.TOKENS, "q0", "H", "P", "G", "s"]
+    brackets = "[" + mutate.text(rng, rng.choice(given)[1:], tokens)
+    return Case(write_name, rng.choice(seeds.images()), (brackets,))
+
+
 def regions(rng):
     text, shapes, events = rng.choice(seeds.REGIONS), seeds.region_table(), seeds.sky_events()
     keywords = mutate.COLUMN_KEYWORDS + mutate.PIXEL_LIST_KEYWORDS
@@ -470,5 +481,5 @@ def listing(rng):
 _ALL = [framing, cards, columns, ascii_numbers, heap, tiles, expressions, table_stages]
 _ALL += [shapes, image_stages, sky, verify, arguments, extended_names, regions, tape, aips]
 _ALL += [table_reductions, image_reductions, grid_keywords, table_keywords, diff, chains, lists]
-_ALL += [indi, urls, avro, listing, bundle, text_tables, packings, arrow_files]
+_ALL += [indi, urls, avro, listing, bundle, text_tables, packings, arrow_files, destinations]
 TARGETS = {target.__name__: target for target in _ALL}
