@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from multiprocessing import resource_tracker
 
 import pytest
@@ -19,6 +20,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ["FITSSTREAM_DEBUG"] = "1"
+# A shell's background job ignores Ctrl-C, and so would the processes that the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(params=["asyncio", "trio"])

@@ -12,7 +12,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream import stages
-from tests.interop.test_batch import run_script
+from tests.interop.batch_scripts import run_script
 from tests.support import COMMAND, ROOT, astropy_open, cli, extension, headers_of, piped, primary
 from tests.support.network import HTTP, put, receiver_process
 

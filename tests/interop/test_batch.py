@@ -1,22 +1,17 @@
 import json
 import os
-import signal
-import subprocess
-import sys
-import textwrap
 
 import pytest
 
 import fitsstream as fs
 from fitsstream.interop import batch
-from fitsstream.stages import checksum, compress, tap, where
-from tests.support import ROOT, cli, piped
+from fitsstream.stages import compress, tap
+from tests.interop.batch_scripts import STAGES, WORDS, run_script
+from tests.support import cli, piped
 from tests.support.arrays import events, saved
 from tests.support.network import frame
 
 FILES = {f"{n}.fits": saved(events(200, seed=n)) for n in range(6)}
-STAGES = where("ENERGY > 500") | checksum()
-WORDS = ["where", "ENERGY > 500", "checksum"]
 
 
 @pytest.fixture
@@ -81,39 +76,6 @@ def test_what_is_refused_before_the_start(raw, tmp_path):
         with pytest.raises(fs.StageError, match=message):
             batch(*arguments)
     assert os.listdir(tmp_path) == ["raw"]
-
-
-@fs.stage
-async def dies(events, marker, always=""):
-    """Kills its own process in mid-file: once on any file, and every time on one."""
-    async for event in events:
-        if isinstance(event, fs.FileStart):
-            name = os.path.basename(event.name)
-        elif isinstance(event, fs.DataEvent) and (
-            name == always or (name == "2.fits" and not os.path.exists(marker))
-        ):
-            with open(marker, "a") as log:
-                print(name, file=log)
-            os.kill(os.getpid(), signal.SIGKILL)
-        yield event
-
-
-def run_script(body, tmp_path):
-    """In a process of its own, as clusters and process pools keep pipes and threads about."""
-    imports = "from tests.interop.test_batch import *\n"
-    (tmp_path / "script.py").write_text(
-        imports + "if __name__ == '__main__':\n" + textwrap.indent(textwrap.dedent(body), "  ")
-    )
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    done = subprocess.run(
-        [sys.executable, "script.py"],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        timeout=110,
-    )
-    assert done.returncode == 0, done.stderr.decode()
-    return done.stdout.decode()
 
 
 def test_a_local_worker_that_dies_costs_at_most_its_file(raw, tmp_path):
