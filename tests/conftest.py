@@ -63,3 +63,9 @@ def nothing_left_open():
     if open_files() - before:
         gc.collect()  # astropy's memory maps; a file of ours would raise ResourceWarning here
     assert not open_files() - before
+
+
+def pytest_configure():
+    """A shell starts a background job deaf to Ctrl-C, and the commands under test would be too."""
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

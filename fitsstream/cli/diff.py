@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import os
+import sys
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -15,6 +17,7 @@ from fitsstream.cli.options import Reading, checking_options, json_option
 from fitsstream.core.card import normal_keyword
 from fitsstream.core.errors import UsageError
 from fitsstream.interop.comparing.differences import Difference, Place, Tolerance
+from fitsstream.interop.comparing.folders import paired_sources
 from fitsstream.interop.comparing.streams import Where, differences
 from fitsstream.keywords.selector import wildcard_match
 
@@ -84,18 +87,37 @@ def diff(
     def ignored(keyword: str) -> bool:
         return any(wildcard_match(keyword, key) for key in keys)
 
+    def found() -> Iterator[tuple[Where, Difference]]:
+        for left, right in paired_sources(a, b):
+            if left is None or right is None:
+                lone = Difference("file", left or right, only="a" if left else "b")
+                yield Where(1, left, right, 0, ""), lone
+            else:
+                sides = reading.read(left), reading.read(right)
+                yield from differences(*sides, Tolerance(rtol, atol), ignored)
+
+    try:
+        count = _report(found(), as_json)
+        sys.stdout.flush()
+    except BrokenPipeError:  # only differences are printed, so the verdict is known
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        count = 1
+    raise click.exceptions.Exit(1 if count else 0)
+
+
+def _report(each: Iterator[tuple[Where, Difference]], as_json: bool) -> int:
     last, count = None, 0
-    tolerance = Tolerance(rtol, atol)
-    for where, found in differences(reading.read(a), reading.read(b), tolerance, ignored):
+    for where, found in each:
         if as_json:
             _print_record(where, found)
+        elif found.what == "file":
+            print(printable(f"Only in {str(found.only).upper()}: {found.item}"))
         else:
-            lines = [*_headings(where, last), *_lines(found)]
-            print(*map(printable, lines), sep="\n")
+            print(*map(printable, [*_headings(where, last), *_lines(found)]), sep="\n")
         last, count = where, count + 1
     if count and not as_json:
         print(f"{count} difference{'s' * (count > 1)}")
-    raise click.exceptions.Exit(1 if count else 0)
+    return count
 
 
 def _print_record(where: Where, found: Difference) -> None:
@@ -105,7 +127,7 @@ def _print_record(where: Where, found: Difference) -> None:
 
 
 def _headings(where: Where, last: Where | None) -> Iterator[str]:
-    if last is None or last.file != where.file:
+    if last is None or last[:3] != where[:3]:
         number = f" (file {where.file})" if where.file > 1 else ""
         yield f"A: {where.a or 'has ended'}{number}"
         yield f"B: {where.b or 'has ended'}{number}"

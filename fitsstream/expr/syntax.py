@@ -137,8 +137,13 @@ class _Parser:
 
     def whole(self) -> None:
         self._expression(0, 0)
-        if self._tokens[-1].kind != "end":
-            raise self._fail("an operator")
+        if (token := self._tokens[-1]).kind != "end":
+            error, before = self._fail("an operator"), self._text[: token.at].split()[-1:]
+            if token.kind == "name" and before and before[0].isidentifier():
+                error.add_note(
+                    f"a name with a blank goes between dollars: ${before[0]} {token.text}$"
+                )
+            raise error
 
     def _expression(self, floor: int, depth: int) -> tuple[int, str]:
         """An operand, and the operators after it that bind more tightly than `floor`.

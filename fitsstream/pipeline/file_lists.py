@@ -63,6 +63,18 @@ def every_file(targets: Sequence[object], outputs: Sequence[str] = ()) -> list[o
     return files
 
 
+def own_outputs(files: Sequence[object], outputs: Sequence[str]) -> list[str]:
+    """The outputs that a folder, a glob or a list has brought in beside other files."""
+    paths = {os.path.basename(each): os.path.realpath(each) for each in outputs if len(files) > 1}
+    return [
+        each
+        for each in files
+        if isinstance(each, Found)
+        and (path := paths.get(os.path.basename(each)))
+        and os.path.realpath(each) == path
+    ]
+
+
 def is_output(file: object, outputs: Sequence[str]) -> bool:
     """Whether it lies in a folder of outputs, which lies in the folder that it was found in."""
     if not isinstance(file, Found) or file.within is None or not outputs:

@@ -11,7 +11,7 @@ from contextlib import (
 )
 from typing import NamedTuple
 
-from fitsstream.core.errors import FitsError, UsageError
+from fitsstream.core.errors import FitsError, FitsWarning, UsageError
 from fitsstream.core.events import DataEvent, Event, FileEnd, HDUEnd, HeaderEvent, SpecialRecords
 from fitsstream.core.layout import Kind
 from fitsstream.core.parser import Parser
@@ -51,11 +51,16 @@ class Sources(NamedTuple):
     async def _events(self, reader: Reader, context: Context) -> Events:
         targets: Sequence[object] = self.targets
         if any(map(may_be_many, targets)):
-            from fitsstream.pipeline.file_lists import every_file
+            from fitsstream.pipeline.file_lists import every_file, own_outputs
 
             targets = await context.runtime.offload(
                 every_file, targets, context.folders, abandon=True
             )
+            for name in own_outputs(targets, context.files):
+                message = (
+                    "the output is also among the files that are read, perhaps from a last run"
+                )
+                context.warn(FitsWarning("own-output", message, name))
         for target in targets:
             context.path = None
             if type(target) is bytes and context.settings.is_plain and (blob := small_fits(target)):

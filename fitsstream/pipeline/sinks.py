@@ -58,6 +58,8 @@ async def _open_one(target: object, context: Context, overwrite: bool) -> AsyncI
         return
     async with endpoints.open_sink(target, context.runtime, overwrite) as sink:
         local = not endpoints.scheme_of(target)
+        if local and overwrite and sink.atomic and not context.folders:
+            context.files.append(sink.name)
         writer = (
             _OneFile(sink, context, local) if sink.atomic else Writer(sink, context.settings.limits)
         )

@@ -22,6 +22,8 @@ from fitsstream.stages.window import BATCHES, PIXELS, with_neighbours
 from fitsstream.stream.stage import Late
 from fitsstream.transports.text import read_text
 
+_ARITHMETIC = r"\w[-+*/]\w"
+
 
 def expression_text(given: str) -> str | Late:
     """The expression with its syntax checked, or the way to read that in the file `@path`."""
@@ -81,3 +83,11 @@ async def evaluated_pixels(
 def caution(expression: Expression, hdu: AsyncHDU) -> None:
     if expression.cautions:
         hdu.warn("precedence", "; ".join(expression.cautions))
+    bare = re.sub(r"""\$[^$]*\$|'[^']*'|"[^"]*\"""", " ", expression.text)
+    for name in hdu.columns if re.search(_ARITHMETIC, bare) else ():
+        if re.search(_ARITHMETIC, name) and re.search(
+            rf"(?i)(?<![\w#]){re.escape(name)}(?!\w)", bare
+        ):
+            hdu.warn(
+                "odd-name", f"{name} is worked out; for the column of that name write ${name}$"
+            )

@@ -137,8 +137,11 @@ async def _counted(
     counted, strays = Histogram(hdu._input, [bins]), 0
     low, high = bins.edge, bins.edge + bins.size * bins.step
     slack = rounding(low, high)
+    # No double is 0.3 or 0.01, and a value that is written as an edge must not fall short of it.
+    is_exact = of_time or all(float(1024 * each).is_integer() for each in (low, bins.step))
     async for each in points:
         (values,) = each.doubles()
+        values = values if is_exact else values + slack / 4
         counted.add(counted.locate([values])[0])
         with np.errstate(all="ignore"):
             places = (values - low) / bins.step

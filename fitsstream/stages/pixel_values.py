@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import math
+import re
 from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fitsstream.core.arguments import checked
-from fitsstream.core.errors import StageError, UsageError
+from fitsstream.core.errors import MisfitError, StageError, UsageError
 from fitsstream.data.images import image_scaling
 from fitsstream.data.scaling import DType, Scaling, as_doubles
 from fitsstream.expr.program import PixelProgram
@@ -177,8 +178,17 @@ async def _pixels(hdu: GivenHDU, text: str, sources: Sources | None) -> Output:
         return
     old, expression = image_scaling(hdu.header, hdu.layout.bitpix), await parsed(text, hdu)
     empty = old.physical(np.zeros(0, old.stored))
-    bound = await others.bind(hdu, expression, empty) if others else None
-    program = bound.program if bound else PixelProgram(expression, hdu._with_inherited(), empty)
+    try:
+        bound = await others.bind(hdu, expression, empty) if others else None
+        program = bound.program if bound else PixelProgram(expression, hdu._with_inherited(), empty)
+    except MisfitError as error:
+        lacking = re.match(r"no keyword ([\w-]+)", error.message)
+        if lacking and lacking[1] in (hdu._kin.primary or ()) and "INHERIT" not in hdu.header:
+            advice = f"set INHERIT=T --hdu {hdu.name or hdu.index}"
+            raise MisfitError(
+                f"{lacking[0]}; the primary has one, so put first: {advice}"
+            ) from None
+        raise
     caution(expression, hdu)
     sample = program.sample
     if sample.kind == "text":

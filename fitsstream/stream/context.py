@@ -49,6 +49,8 @@ class Context:
     warnings: list[FitsWarning] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
     """Those that the pipeline writes into."""
+    files: list[str] = field(default_factory=list)
+    """Those that the pipeline is to replace."""
     path: str | None = None
     """Of the file that has just begun, if it can be read again from there."""
     custody: Custody | None = None

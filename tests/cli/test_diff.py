@@ -1,6 +1,7 @@
 import gzip
 import io
 import json
+import os
 import random
 import subprocess
 import warnings
@@ -13,6 +14,7 @@ from click.testing import CliRunner
 import fitsstream as fs
 from fitsstream.cli.diff import diff
 from tests.support import (
+    COMMAND,
     card,
     cli,
     corpus_bytes,
@@ -263,3 +265,30 @@ def test_memory_does_not_grow_with_the_files(tmp_path):
         file.write(primary(axes=(2880, 100_000), data=b"")[:2880])
         file.truncate(2880 * 100_001)
     assert peak_memory(f"cat {path} | fitsstream diff - {path}") < 80
+
+
+def test_folders_pair_by_their_paths(tmp_path):
+    for side, names in {
+        "a": ["0.fits", "x/1.fits", "2.fits"],
+        "b": ["x/1.fits.gz", "2.fits"],
+    }.items():
+        (tmp_path / side / "x").mkdir(parents=True)
+        for name in names:
+            data = image([int(name.rpartition("/")[2][0])], "i2")
+            (tmp_path / side / name).write_bytes(gzip.compress(data) if "gz" in name else data)
+    done = cli("diff", "a", "b", cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (1, b"Only in A: a/0.fits\n1 difference\n")
+    (tmp_path / "a/0.fits").unlink()
+    assert cli("diff", "a", "b", cwd=tmp_path).returncode == 0
+
+
+def test_files_differ_though_the_reader_has_gone(tmp_path):
+    (tmp_path / "a").write_bytes(image([1]))
+    (tmp_path / "b").write_bytes(image([2]))
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as gone:
+        done = subprocess.run(
+            [*COMMAND, "diff", "a", "b"], stdout=gone, stderr=subprocess.PIPE, cwd=tmp_path
+        )
+    assert (done.returncode, done.stderr) == (1, b"")

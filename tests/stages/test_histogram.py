@@ -1,12 +1,14 @@
 """Spectra against numpy, and light curves against exposures worked out by hand."""
 
 import gzip
+import io
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from pytest import approx
 
 import fitsstream as fs
@@ -199,3 +201,11 @@ def test_a_table_in_tiles_over_a_socket(tmp_path):
         out = piped(near, histogram("TIME", step=50))
     plain = piped(data, histogram("TIME", step=50))
     assert column(out, "RATE") == values(plain, 1, "RATE")
+
+
+@pytest.mark.parametrize("span, width", [("0.3:8:0.01", 1), ("0.3:8:0.1", 10)])
+def test_a_value_on_a_decimal_edge_is_in_the_bin_that_starts_there(span, width):
+    channels = np.arange(30, 800)
+    source = saved(table_hdu(KEV=("D", channels / 100)))
+    counts = fits.getdata(io.BytesIO(piped(source, histogram(f"KEV={span}"))))["COUNTS"]
+    assert counts.tolist() == [width] * (770 // width)

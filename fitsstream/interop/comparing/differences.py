@@ -27,10 +27,20 @@ class Difference:
     """One thing that differs: either as `a` and `b` have it, or in `count` places out `of` all."""
 
     what: Literal[
-        "hdu", "kind", "keyword", "comment", "cards", "shape", "rows", "column", "values", "pixels"
+        "file",
+        "hdu",
+        "kind",
+        "keyword",
+        "comment",
+        "cards",
+        "shape",
+        "rows",
+        "column",
+        "values",
+        "pixels",
     ]
     item: str | None = None
-    """The keyword or the column."""
+    """The file, the keyword or the column."""
     a: Any = None
     b: Any = None
     only: Literal["a", "b"] | None = None
