@@ -2,7 +2,7 @@ import gzip
 import struct
 
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import fitsstream as fs
@@ -16,6 +16,9 @@ BUILDERS = pytest.mark.parametrize("build", [simh, aws])
 
 def word(value):
     return struct.pack("<I", value)
+
+
+PRIVATE_MARKERS = [word(top << 24) for top in range(0x70, 0x80)]
 
 
 @BUILDERS
@@ -99,10 +102,19 @@ def test_garbled_framing_never_gives_a_wrong_file(build, data):
     image = bytearray(build(frames))
     start = len(build(frames[: data.draw(st.integers(2, 5))]))
     image[start + data.draw(st.integers(0, 3))] ^= data.draw(st.integers(1, 255))
+    assume(build is aws or image[start : start + 4] not in PRIVATE_MARKERS)  # not garbled
     files, _, error = files_of(read_tape(bytes(image)))
     assert [each for _, each in files] in ([B], [B, A])
     assert isinstance(error, fs.FormatError)
     assert start <= error.offset <= len(image)
+
+
+def test_a_mark_that_became_a_private_marker_costs_no_file():
+    for marker in PRIVATE_MARKERS:
+        image = simh(unlabelled(B, A)[:-2]) + marker + simh(unlabelled(B))
+        files, warnings, error = files_of(read_tape(image))
+        assert ([each for _, each in files], error) == ([B, A, B], None)
+        assert [each.code for each in warnings] == ["uneven-blocks"]
 
 
 @pytest.mark.parametrize(
