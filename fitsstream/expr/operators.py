@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,10 +55,33 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Value, Value], 
     return apply
 
 
+def _unwrapped(
+    function: Callable[[Any, Any], Any], ufunc: np.ufunc
+) -> Callable[[Value, Value], Value]:
+    """Lift a sum, a difference or a product, and refuse integers that have wrapped round."""
+    lifted, in_doubles = elementwise(function), elementwise(partial(ufunc, dtype=np.float64))
+
+    def apply(left: Value, right: Value) -> Value:
+        result = lifted(left, right)
+        if result.kind != "integer":
+            return result
+        a, b = (max(int(x.data.max(initial=0)), -int(x.data.min(initial=0))) for x in (left, right))
+        is_small = (a * b if ufunc is np.multiply else a + b) < 2**63
+        if not is_small and (np.abs(in_doubles(left, right).data - result.data) > 2.0**63).any():
+            raise StageError(TOO_LARGE)
+        return result
+
+    return apply
+
+
+_sum = _unwrapped(lambda a, b: np.add(*unsigned_too(a, b)), np.add)
+_product = _unwrapped(lambda a, b: np.multiply(*unsigned_too(a, b)), np.multiply)
+
+
 def _add(left: Value, right: Value) -> Value:
     if left.kind == right.kind == "text":
         return text.joined(left, right)
-    return elementwise(lambda a, b: np.add(*unsigned_too(a, b)))(left, right)
+    return _sum(left, right)
 
 
 def _subtract(left: Array, right: Array) -> Any:
@@ -69,7 +93,7 @@ def _subtract(left: Array, right: Array) -> Any:
 
 
 def _multiply(left: Value, right: Value) -> Value:
-    return elementwise(lambda a, b: np.multiply(*unsigned_too(a, b)))(counted(left), counted(right))
+    return _product(counted(left), counted(right))
 
 
 def _remainder(left: Array, right: Array) -> Any:
@@ -188,7 +212,7 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     **{symbol: _comparison(test) for symbol, test in COMPARISONS.items()},
     **{symbol: _bitwise(getattr(operator, name)) for symbol, name in _BITS.items()},
     "+": _add,
-    "-": elementwise(_subtract),
+    "-": _unwrapped(_subtract, np.subtract),
     "*": _multiply,
     "/": _division(np.divide, lambda a, b: (a - np.fmod(a, b)) // b),
     "%": _division(_remainder, np.fmod),

@@ -1,6 +1,7 @@
 """What is easily typed, and does not mean what it seems to."""
 
 import numpy as np
+import pytest
 from astropy.io import fits
 
 from tests.support import cli
@@ -35,3 +36,10 @@ def test_a_keyword_of_the_primary_is_offered_by_inheritance():
         cli("pipe", "-", "-", *advice.split(), "pixels", "X / #EXPTIME", stdin=frame).returncode
         == 0
     )
+
+
+@pytest.mark.parametrize("rest", [f"* {9 * 10**18}", f"+ {2**63 - 2}", f"* -1 - {2**63 - 1}"])
+def test_integers_that_would_wrap_round_are_refused(rest):
+    one, two = (saved(table_hdu(N=("J", values, {"null": 9}))) for values in ([1, 9], [1, 2]))
+    assert cli("pipe", "-", "-", "compute", f"M=N {rest}", stdin=two).stderr.count(b"64 bits") == 1
+    assert b"64 bits" not in cli("pipe", "-", "-", "compute", f"M=N {rest}", stdin=one).stderr
