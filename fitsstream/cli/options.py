@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 def parse_size(text: str) -> int:
     """Read a count such as 4096, 64K, 1.5GiB or 2T, in powers of 1024."""
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) *([KMGT]?)(?:I?B)?", text.strip().upper())
+    match = re.fullmatch(r"(\d{1,100}(?:\.\d+)?) *([KMGT]?)(?:I?B)?", text.strip().upper())
     if match is None:
         raise click.BadParameter(f"{text!r} is not a size such as 4096, 64K or 1.5G")
     return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))

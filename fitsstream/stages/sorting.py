@@ -74,6 +74,8 @@ async def _sort(hdu: AsyncHDU, names: list[tuple[str, bool]]) -> Output:
     source.watch(keep_heap)
     sorter = None
     async for words, rows in source.own(_keyed(source, schema, keys)):
+        if not schema.width:  # such rows are all alike
+            continue
         sorter = sorter or source.enter(closing(Sorter(source, schema.width, words.shape[1])))
         await sorter.add(words, rows)
     while await source.next() is not None:

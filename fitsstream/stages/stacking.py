@@ -162,7 +162,7 @@ class _Stacking:
         member = self._kin.meet(stored.head)
         science = self._kin.science_of(member)
         is_wanted = science in self._taken or (is_chosen and not member.is_constant)
-        is_wanted &= bool(member.axes) and all(member.axes)
+        is_wanted &= bool(member.axes) and all(member.axes) and stored.layout.gcount > 0
         is_wanted &= member.role is not Role.LOOKUP or self._kin.chosen
         if member.is_constant and science is not None:  # only data can vouch for its size
             is_wanted &= member.axes == science.axes

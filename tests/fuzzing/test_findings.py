@@ -313,3 +313,22 @@ def test_parquet_whose_footer_disagrees_with_itself():
 def test_a_name_in_parquet_or_arrow_that_is_not_text(number):
     with pytest.raises(fs.FormatError, match="cannot be read"):
         piped(seeds.arrow_files()[number].replace(b"TIME", b"T\xbaME"))
+
+
+def test_an_image_whose_gcount_leaves_it_no_pixels(tmp_path):
+    sound = primary() + extension("IMAGE", axes=(6, 4), data=bytes(24))
+    empty = primary() + extension("IMAGE", axes=(6, 4), GCOUNT=0)
+    with pytest.raises(fs.FitsError):
+        piped(sound + empty, stages.stack())
+    (tmp_path / "a.fits").write_bytes(sound)
+    done = cli("diff", tmp_path / "a.fits", "-", stdin=empty)
+    assert done.returncode == 1 and b"[6, 4] | []" in done.stdout
+
+
+def test_rows_of_no_width_are_in_order():
+    assert headers_of(piped(rowless("E0", 0, "TABLE", 3), stages.sort("V")))[-1]["NAXIS2"] == 3
+
+
+def test_an_endless_size_in_an_option():
+    done = cli("pipe", "--limit", f"row={LONG}", "-", "-")
+    assert done.returncode == 2 and b"is not a size" in done.stderr

@@ -30,6 +30,8 @@ def data_differences(a: HDU, b: HDU, tolerance: Tolerance) -> Iterator[Differenc
 def _arrays(a: HDU, b: HDU, tolerance: Tolerance) -> Iterator[Difference]:
     """An extension of an unknown type is a row of bytes."""
     ours, theirs = (x.layout.axes if x.kind is Kind.IMAGE else (x.layout.size,) for x in (a, b))
+    if ours == theirs and not (a.layout.size and b.layout.size):  # as with GCOUNT = 0
+        ours, theirs = [ours if x.layout.size else () for x in (a, b)]
     if ours != theirs:
         if a.layout.size or b.layout.size:
             yield Difference("shape", None, list(ours), list(theirs))
