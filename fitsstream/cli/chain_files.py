@@ -27,6 +27,9 @@ class Word(str):
 
 def words_in(path: str) -> list[Word]:
     text, at = read_text(path).replace("\xa0", " "), 0
+    if "\0" in text:  # which no word of a shell can have
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise UsageError(f"line {line}: a word cannot hold a NUL character", source=path)
     found: list[tuple[int, list[str]]] = []
     between = True
     while at < len(text):

@@ -332,3 +332,9 @@ def test_rows_of_no_width_are_in_order():
 def test_an_endless_size_in_an_option():
     done = cli("pipe", "--limit", f"row={LONG}", "-", "-")
     assert done.returncode == 2 and b"is not a size" in done.stderr
+
+
+def test_a_nul_in_a_chain(tmp_path):
+    (chain := tmp_path / "chain").write_bytes(b"checksum\nverify @more\0\n")
+    done = cli("pipe", "-", "-", f"@{chain}")
+    assert done.returncode == 2 and b"line 2: a word cannot hold a NUL" in done.stderr
