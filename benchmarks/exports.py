@@ -56,6 +56,16 @@ JOBS = {
         ratio=1.5,
         memory=160,
     ),
+    "csv-stilts": Job(
+        "Write few as CSV",
+        "STILTS",
+        ("few.fits",),
+        "fitsstream pipe --format csv few.fits ours",
+        "stilts tcopy in=few.fits ifmt=fits out=peer ofmt=csv",
+        f"{HERE} same_csv few.fits ours peer",
+        ratio=None,
+        memory=160,
+    ),
     "parquet": Job(
         "Write events as Parquet",
         "fitsio and pyarrow",

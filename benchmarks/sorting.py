@@ -3,6 +3,7 @@
 import sys
 
 from benchmarks.job import SCRIPTS, Job
+from benchmarks.tables import against_stilts
 
 JOBS = {
     "sort": Job(
@@ -14,7 +15,10 @@ JOBS = {
         f"{SCRIPTS} same_data ours peer",
         ratio=0.7,
         memory=256,
-    )
+    ),
+    "sort-stilts": against_stilts(
+        "Sort events by ENERGY", "events.fits", "sort ENERGY", 'sort "ENERGY ID"', memory=256
+    ),
 }
 
 if __name__ == "__main__":
