@@ -20,6 +20,7 @@ from fitsstream.interop.comparing.differences import Difference, Place, Toleranc
 from fitsstream.interop.comparing.folders import paired_sources
 from fitsstream.interop.comparing.streams import Where, differences
 from fitsstream.keywords.selector import wildcard_match
+from fitsstream.runtime import system
 
 _TITLES = {
     "keyword": "keyword {}",
@@ -100,7 +101,7 @@ def diff(
         count = _report(found(), as_json)
         sys.stdout.flush()
     except BrokenPipeError:  # only differences are printed, so the verdict is known
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        os.dup2(system.open_fd(os.devnull, os.O_WRONLY), 1)
         count = 1
     raise click.exceptions.Exit(1 if count else 0)
 
