@@ -5,6 +5,8 @@ import gc
 import os
 import sys
 
+from fitsstream import cli
+
 
 def _leave(status: list[int]) -> None:
     """End without taking each module apart, which is a twentieth of a short run.
@@ -12,7 +14,7 @@ def _leave(status: list[int]) -> None:
     Threads have been joined by now, and other exit handlers have run. A plug-in may count on Python
     to close its files, so with one the usual way is taken.
     """
-    if status and "fitsstream.stream.plugins" not in sys.modules:
+    if status and not cli.plugged:
         try:
             sys.stdout.flush()
             sys.stderr.flush()

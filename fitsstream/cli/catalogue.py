@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from fitsstream import stages
+from fitsstream import cli, stages
 from fitsstream.cli.stage_commands import command_for
 from fitsstream.core.errors import UsageError
 
@@ -47,6 +47,7 @@ class Catalogue:
         self._add(plugin, plugins.load(plugin))
 
     def _add(self, plugin: str, makers: dict[str, Callable[..., Any]]) -> None:
+        cli.plugged.append(plugin)
         for key, function in makers.items():
             name = key.replace("_", "-")
             if name.replace("-", "_") in stages._HOMES:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from tests.support import cli
+from tests.support import cli, fresh_cli
 from tests.support.arrays import saved, table_hdu
 
 
@@ -43,3 +43,17 @@ def test_integers_that_would_wrap_round_are_refused(rest):
     one, two = (saved(table_hdu(N=("J", values, {"null": 9}))) for values in ([1, 9], [1, 2]))
     assert cli("pipe", "-", "-", "compute", f"M=N {rest}", stdin=two).stderr.count(b"64 bits") == 1
     assert b"64 bits" not in cli("pipe", "-", "-", "compute", f"M=N {rest}", stdin=one).stderr
+
+
+def test_a_file_that_a_plug_in_leaves_open_is_written_out(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import sys, fitsstream as fs\n"
+        "sys.log = open('log', 'w')\n"
+        "@fs.hdu_stage\n"
+        "def note(hdu):\n"
+        "    sys.log.write('seen')\n"
+        "    yield hdu\n"
+    )
+    words = "pipe", "--plugin", "mine.py", "-", "-", "note"
+    assert fresh_cli(*words, stdin=saved(fits.PrimaryHDU()), cwd=tmp_path).returncode == 0
+    assert (tmp_path / "log").read_text() == "seen"
