@@ -23,13 +23,20 @@ class FileSource(ByteSource):
         self._sizes = read_sizes()
         self._offset = 0
         self._rows = 0, 1
+        self._has_skipped = False
 
     async def read(self) -> Bytes:
         size = whole_rows(next(self._sizes), self._offset, self._rows)
-        with os_errors("read", self.name):
-            chunk = await self._file.read(size)
+        if self._has_skipped and 0 < (left := self._rows[0] - self._offset) <= size:
+            # The next HDU may be unwanted too, so reading ahead into it starts small again.
+            size, self._sizes = left, read_sizes()
+        chunk = await self._take(size)
         self._offset += len(chunk)
         return chunk
+
+    async def _take(self, size: int) -> Bytes:
+        with os_errors("read", self.name):
+            return await self._file.read(size)
 
     def align(self, end: int, row: int) -> None:
         self._rows = end, row
@@ -42,7 +49,7 @@ class FileSource(ByteSource):
             await self._file.seek(0, os.SEEK_END)
             count = max(0, min(count, await self._file.tell() - here))
             await self._file.seek(here + count)
-        self._sizes = read_sizes()
+        self._sizes, self._has_skipped = read_sizes(), True
         self._offset += count
         return count
 

@@ -125,9 +125,9 @@ class _ObjectSource(FileSource):
         super().__init__(file, name, seekable)
         self._read = getattr(file, method)
 
-    async def read(self) -> Bytes:
+    async def _take(self, size: int) -> Bytes:
         with stream_errors("read", self.name):
-            return _require_bytes(await _settled(await self._read(next(self._sizes))), self.name)
+            return _require_bytes(await _settled(await self._read(size)), self.name)
 
 
 def _read_method(file: object) -> str:

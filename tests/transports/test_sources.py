@@ -172,7 +172,7 @@ async def test_unwanted_data_is_skipped_by_seeking():
     source, out = Counting(data), bytearray()
     await (fs.read(source) | set(A=1) | select(2)).write(out)
     assert out == expected
-    assert source.taken < 13 << 20
+    assert source.taken < 10 << 20
 
 
 async def test_data_is_not_skipped_past_a_stage_that_may_want_it():
