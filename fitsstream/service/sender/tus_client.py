@@ -9,8 +9,11 @@ from __future__ import annotations
 import base64
 import os
 import re
+from functools import partial
 
 from fitsstream.core.errors import FitsError, FormatError, LimitError, TransportError, UsageError
+from fitsstream.runtime.blocking import Task
+from fitsstream.runtime.looped import open_runtime
 from fitsstream.service.receipts import KEEP_CUT, RECEIPT_HEADER, Receipt, log, receipt_from
 from fitsstream.service.sender.outgoing import Outgoing, Pace
 from fitsstream.service.sender.remote import TUS, Remote
@@ -38,8 +41,13 @@ class Transfer:
         self._offset = 0
         self._has_said_all = self._is_in_parts = False
         self._most = _UNBOUNDED  # bytes in a request, for as long as larger ones come to harm
+        self._foreseen: tuple[int, int, Task[bytes]] | None = None  # a part, and its digest
 
     async def run(self) -> Receipt:
+        async with open_runtime() as self._runtime:
+            return await self._persevere()
+
+    async def _persevere(self) -> Receipt:
         while True:
             try:
                 return await self._attempt()
@@ -159,9 +167,23 @@ class Transfer:
         offers = await self._remote.offers()
         if "sha256" not in re.split("[, ]+", offers.get("tus-checksum-algorithm", "")):
             return {}
-        digest = await self._outgoing.digest_between(self._offset, stop)
+        digest = await self._digest(self._offset, stop)
         # A cut is far likelier than damage, and the digest of the whole guards what it leaves.
         return {"Upload-Checksum": f"sha256 {base64.b64encode(digest).decode()}", KEEP_CUT: "1"}
+
+    async def _digest(self, start: int, stop: int) -> bytes:
+        """That of a part. The likely next part's is then taken while this one is sent."""
+        outgoing, foreseen, self._foreseen = self._outgoing, self._foreseen, None
+        if foreseen is not None and foreseen[:2] == (start, stop):
+            digest = await foreseen[2].result()
+        else:
+            if foreseen is not None:
+                await foreseen[2].stop()
+            digest = await outgoing.digest_between(start, stop)
+        if (end := min(2 * stop - start, outgoing.size or 0)) > stop:
+            taking = partial(outgoing.digest_between, stop, end)
+            self._foreseen = stop, end, self._runtime.spawn(taking, awaited=True)
+        return digest
 
     async def _judged(self, receipt: Receipt, reply: Reply) -> Receipt:
         """The receipt, if it accepts these very bytes under this name."""
