@@ -111,9 +111,7 @@ def main() -> NoReturn:
     stopping.claimed += (*system.ENDING_SIGNALS, signal.SIGINT)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Once it has freed a block this large, glibc keeps chunks for reuse instead of returning each
-    # to the kernel and faulting it in again.
-    bytes(16 << 20)
+    system.reuse_chunks()
     try:
         status = _run(sys.argv[1:])
         gc.freeze()

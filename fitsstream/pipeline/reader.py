@@ -18,6 +18,7 @@ from fitsstream.core.parser import Parser
 from fitsstream.pipeline.contents import Peeked
 from fitsstream.pipeline.extended_names import as_meant, file_on_disk, may_be_many
 from fitsstream.pipeline.formats import is_for, opener, suffix_of
+from fitsstream.runtime import system
 from fitsstream.stream.context import Context
 from fitsstream.stream.event_stream import Events, Skip
 from fitsstream.transports import endpoints
@@ -143,6 +144,7 @@ async def prepared(source: ByteSource, context: Context) -> AsyncIterator[ByteSo
     """The source, metered, unpacked and read ahead."""
     settings, runtime = context.settings, context.runtime
     name = source.name
+    system.reuse_chunks()
     try:
         async with AsyncExitStack() as stack:
             if settings.on_progress is not None:

@@ -94,6 +94,26 @@ def read_at(fd: int, size: int, offset: int) -> bytes:
     return os.pread(fd, size, offset)
 
 
+def is_cached(fd: int, size: int, offset: int) -> bool:
+    """Whether both ends of these bytes are known to be in memory, so that a read will not wait."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):  # they are not, or the kernel cannot tell
+            for at in (offset, offset + size - 1):
+                os.preadv(fd, [bytearray(1)], at, os.RWF_NOWAIT)
+            return True
+    return False
+
+
+@lru_cache(1)
+def reuse_chunks() -> None:
+    """Once it has freed a block this large, glibc keeps smaller ones for the next use.
+
+    It would otherwise return each chunk to the kernel and fault it in again, which can double the
+    time of a pipeline. The block is never touched, so it takes no memory.
+    """
+    bytes(16 << 20)
+
+
 def write_at(fd: int, data: bytes | bytearray | memoryview, offset: int) -> None:
     """Write all of `data`, of which one call may take only a part."""
     rest = memoryview(data)

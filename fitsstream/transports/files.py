@@ -54,6 +54,24 @@ class FileSource(ByteSource):
         return count
 
 
+class _DiskSource(FileSource):
+    """On an event loop, what is in the page cache is quicker copied than fetched by a thread."""
+
+    def __init__(self, handle: BinaryIO, name: str, runtime: Runtime, size: int | None) -> None:
+        super().__init__(Offloaded(handle, runtime), name, True, size)
+        self._handle, self._runtime = handle, runtime
+        self._is_cached = runtime.has_loop and size is not None  # until a part proves not to be
+
+    async def _take(self, size: int) -> Bytes:
+        file = self._handle
+        with os_errors("read", self.name):
+            self._is_cached = self._is_cached and system.is_cached(file.fileno(), size, file.tell())
+            if not self._is_cached:
+                return await self._file.read(size)
+            await self._runtime.checkpoint()
+            return file.read(size)
+
+
 class FileSink(ByteSink):
     """`start` is where the output begins in a file that can be patched; None if it cannot."""
 
@@ -256,10 +274,10 @@ async def path_source(path: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
     with handle:
         if pipes.is_stream(handle.fileno()):
             yield pipes.PipeSource(handle.fileno(), name, runtime)
+        elif stat.S_ISREG((status := os.fstat(handle.fileno())).st_mode):
+            yield _DiskSource(handle, name, runtime, status.st_size or None)
         else:
-            status = os.fstat(handle.fileno())
-            regular = stat.S_ISREG(status.st_mode)
-            yield FileSource(Offloaded(handle, runtime), name, regular, status.st_size or None)
+            yield FileSource(Offloaded(handle, runtime), name, False, status.st_size or None)
 
 
 @asynccontextmanager

@@ -17,7 +17,7 @@ _O_BINARY = 1 << 30
 
 _ONLY_LINUX = """inotify_simple os.sched_getaffinity os.posix_fadvise os.O_TMPFILE os.fdatasync
     select.poll select.epoll socket.TCP_KEEPIDLE termios.TIOCOUTQ fcntl.F_SETPIPE_SZ
-    fcntl.F_SETLEASE fcntl.F_SETSIG"""
+    fcntl.F_SETLEASE fcntl.F_SETSIG os.RWF_NOWAIT"""
 _ONLY_POSIX = """fcntl termios resource pwd grp os.pread os.pwrite os.fchmod os.get_blocking
     os.statvfs os.major os.minor os.confstr os.register_at_fork os.getuid os.O_NONBLOCK os.O_NOCTTY
     os.O_NOFOLLOW os.O_DIRECTORY socket.AF_UNIX signal.SIGHUP signal.SIGUSR1 signal.SIGURG
