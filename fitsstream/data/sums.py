@@ -16,6 +16,8 @@ _SMALL = 16 << 20  # bytes
 _BYTES_FOR_A_POINT = 512
 """Of the array. A point may touch a page of 2 MiB, so untouched zeros cannot be relied on."""
 _PIECE = 1 << 15
+# Points wait for each other, as the rows that come between them push the array out of the cache.
+_WAITING_POINTS, _WAITING_ARRAYS = 1 << 18, 16
 
 
 class Sums:
@@ -39,15 +41,23 @@ class Sums:
             backed = max(_SMALL, self._count * _BYTES_FOR_A_POINT)
             if self._whole is None and self.size * self.dtype.itemsize <= backed:
                 self._whole = np.zeros(self.size, self.dtype)
-            if self._whole is not None:
-                for each in self._points:
-                    np.add.at(self._whole, *each)  # np.bincount would make an array each time
-                self._points.clear()
+        if self._whole is not None and (
+            len(self._points) >= _WAITING_ARRAYS
+            or sum(len(each) for each, _ in self._points) >= _WAITING_POINTS
+        ):
+            self._settle(self._whole)
+
+    def _settle(self, whole: Array) -> None:
+        with np.errstate(all="ignore"):
+            for each in self._points:
+                np.add.at(whole, *each)  # np.bincount would make an array each time
+        self._points.clear()
 
     def pieces(self) -> Iterator[Array]:
         """The array from its start, cut at places that depend on nothing else."""
         starts = range(0, self.size, _PIECE)
         if self._whole is not None:
+            self._settle(self._whole)
             yield from (self._whole[at : at + _PIECE] for at in starts)
             return
         points = [(np.zeros(0, np.intp), np.zeros(0, self.dtype)), *self._points]

@@ -45,6 +45,8 @@ from fitsstream.stream.parking import Parking
 from fitsstream.stream.spool import Spool
 from fitsstream.stream.stage import Stage, builtin, joins_files, stage
 
+_SHORT_RUN = 1 << 13  # pixels
+
 
 @checked
 def stack(
@@ -276,7 +278,9 @@ class _Stacking:
         self, owner: Owner, pile: _Pile, recipe: Recipe, role: Role, science: _Pile
     ) -> tuple[Scaling, AsyncGenerator[Array, None]]:
         frames, total = pile.frames, math.prod(pile.member.axes)
-        scalings, width = {each.scaling for each in frames}, recipe.width(len(frames))
+        scalings, depth = {each.scaling for each in frames}, len(frames)
+        # Half a block is enough, until there are so many frames that the reads become short.
+        width = max(recipe.width(2 * depth), min(recipe.width(depth), _SHORT_RUN))
         combination = Combination(recipe, role, scalings, science.omissions)
         pile.is_combined = True
 

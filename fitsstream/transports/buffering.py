@@ -16,6 +16,7 @@ from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource
 _BEHIND = 2 * CHUNK
 # A smaller piece is copied, which frees the chunk that it is a view of, and joins its neighbours.
 _SMALL = CHUNK // 8
+_WORTH_A_THREAD = 8 * CHUNK  # of plain writes
 _OVERHEAD = 128  # bytes; about what a piece takes in the queue, however small
 
 
@@ -92,13 +93,18 @@ class WriteBehind(ByteSink):
 
     queues = True
 
-    def __init__(self, sink: ByteSink, runtime: Runtime) -> None:
+    def __init__(self, sink: ByteSink, runtime: Runtime, is_slow: bool = True) -> None:
         self.name, self.seekable, self.atomic = sink.name, sink.seekable, sink.atomic
         self._sink = self.inner = sink
         self._runtime = runtime
         self._queue = Queue[Bytes | tuple[int, bytes]](runtime, _BEHIND + 1)
         self._drain: Task[None] | None = None
         self._failure: Exception | None = None
+        self._direct = 0 if is_slow else _WORTH_A_THREAD  # bytes left to write without a thread
+
+    @property
+    def _is_direct(self) -> bool:
+        return self._drain is None and not self._runtime.has_loop
 
     async def _empty(self) -> None:
         queue = self._queue
@@ -126,15 +132,20 @@ class WriteBehind(ByteSink):
         return b"".join(pieces) if len(pieces) > 1 else first
 
     async def write(self, data: Bytes) -> None:
-        if len(data) >= _SMALL and memoryview(data).readonly:
-            await self._queued(memoryview(data), len(data))
-        elif self._drain is None and not self._runtime.has_loop:
+        is_large = len(data) >= _SMALL and memoryview(data).readonly
+        if self._is_direct and (self._direct > 0 or not is_large):
+            self._direct -= len(data)
             await self._sink.write(data)
+        elif is_large:
+            await self._queued(memoryview(data), len(data))
         elif data:
             await self._queued(bytes(data), len(data) + _OVERHEAD)
 
     async def patch(self, offset: int, data: bytes) -> None:
-        await self._queued((offset, data), len(data))
+        if self._is_direct:
+            await self._sink.patch(offset, data)
+        else:
+            await self._queued((offset, data), len(data))
 
     async def _queued(self, item: Bytes | tuple[int, bytes], weight: int) -> None:
         # Shielded, since a stream that is cancelled must still be marked as cut.

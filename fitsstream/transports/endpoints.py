@@ -108,9 +108,9 @@ async def open_sink(target: object, runtime: Runtime, overwrite: bool) -> AsyncI
         wrapper = None if location(target) is None else packing.packing_for(name)
         if wrapper:
             sink = await stack.enter_async_context(packing.packed(sink, wrapper, runtime))
-        # With no loop, a plain write takes less than handing it to a thread.
-        if runtime.has_loop or (wrapper and sink.atomic):
-            sink = await stack.enter_async_context(aclosing(WriteBehind(sink, runtime)))
+        if runtime.has_loop or sink.atomic:
+            behind = WriteBehind(sink, runtime, is_slow=bool(wrapper))
+            sink = await stack.enter_async_context(aclosing(behind))
         yield sink
 
 

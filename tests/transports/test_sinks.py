@@ -7,6 +7,7 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.stages import checksum, select, tap
+from fitsstream.transports import files
 from tests.support import big_file, piped, sample_file
 
 pytestmark = pytest.mark.anyio
@@ -127,3 +128,25 @@ async def test_the_output_of_a_failure_never_looks_whole(failing, make):
         await failing.write(out)
     with pytest.raises(fs.TruncatedError):
         list(fs.parse(out if make is bytearray else out.getvalue()))
+
+
+def test_a_large_file_is_written_behind_and_patched_without_a_loop(tmp_path):
+    data = big_file(14) + sample_file()
+    (fs.read(data) | checksum()).run(tmp_path / "a.fits")
+    assert (tmp_path / "a.fits").read_bytes() == piped(data, checksum())
+
+
+@pytest.mark.parametrize("room", [1, 12, 14], ids=["directly", "behind", "in the last write"])
+def test_a_disk_that_fills_is_reported_and_leaves_nothing(tmp_path, monkeypatch, room):
+    write, written = files.FileSink.write, []
+
+    async def filling(sink, data):
+        written.append(len(data))
+        if sum(written) > room << 20:
+            raise fs.TransportError("No space left on device")
+        await write(sink, data)
+
+    monkeypatch.setattr(files.FileSink, "write", filling)
+    with pytest.raises(fs.TransportError, match="No space left"):
+        fs.read(big_file(14)).run(tmp_path / "a.fits")
+    assert not os.listdir(tmp_path)

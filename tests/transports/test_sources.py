@@ -11,6 +11,7 @@ import anyio
 import pytest
 
 import fitsstream as fs
+from fitsstream.runtime import system
 from fitsstream.stages import checksum, select, set, tap
 from tests.support import ROOT, big_file, extension, noise, piped, ragged, sample_file
 
@@ -137,6 +138,13 @@ async def test_a_fifo_whose_other_end_comes_late(tmp_path):
     await fs.read(DATA).write(fifo)
     reader.join()
     assert got == [DATA]
+
+
+@pytest.mark.parametrize("cached", [0, 3, 99])
+async def test_a_file_that_is_only_partly_in_the_page_cache(path, monkeypatch, cached):
+    answers = iter([True] * cached)
+    monkeypatch.setattr(system, "is_cached", lambda *call: next(answers, False))
+    assert await copied(path) == DATA
 
 
 async def test_an_idle_pipe_can_be_cancelled():
