@@ -1,12 +1,14 @@
 """Numbers as a format writes them: with the point and the exponent in one place in every row.
 
 Their digits are added up a character position at a time. A whole number below 2**53 and a power of
-ten up to 22 are both exact as doubles, so their product or quotient is correctly rounded.
+ten up to 22 are both exact as doubles, so their product or quotient is correctly rounded. Longer
+ones are left to numpy.
 """
 
 from __future__ import annotations
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +23,57 @@ _FEWEST = 64  # rows that are worth the steps
 _SAMPLES = 8
 
 
+class _Parts(NamedTuple):
+    """Each array has a row for each character position, and a column for each number."""
+
+    right: Array
+    """Which are in the layout. The other parts mean nothing for the rest."""
+    digits: Array
+    negative: Array
+    decimals: int
+    exponent: Array
+    exponent_at: int
+
+
+def are_aligned(codes: Array, form: AsciiForm) -> Array:
+    """The rows that surely hold a number as the standard wants it, with any point written."""
+    parts = _parts(codes, form)
+    return np.zeros(len(codes), bool) if parts is None else parts.right
+
+
 def aligned_numbers(codes: Array, form: AsciiForm) -> tuple[Array, Array]:
     """The values of a field's characters, and the rows that must be read in another way."""
     count, is_whole = len(codes), form.code == "I"
-    fits = count >= _FEWEST and codes.shape[1] <= _WIDEST
-    if not fits or (widths := _layout(codes, form)) is None:
+    if (parts := _parts(codes, form)) is None:
         return np.zeros(count, np.int64 if is_whole else np.float64), np.ones(count, bool)
+    exact = parts.right & ~parts.digits[:-18].any(axis=0)
+    values, signs = _whole_numbers(parts.digits[-18:]), _signs(parts.negative)
+    if is_whole:
+        return values.astype(np.int64) * signs, ~exact
+
+    if len(parts.digits) > 15:
+        exact &= values < 2**53
+    if len(exponent := parts.exponent):
+        power = _whole_numbers(exponent[2:] - np.uint8(ord("0"))).astype(np.intp)
+        power = power * _signs(exponent[1] == ord("-")) - parts.decimals
+        exact &= np.abs(power) < len(_POWERS)
+        times, over = (_POWERS.take(each, mode="clip") for each in (power, -power))  # one is 1
+        values = values * times / over * signs
+    else:
+        values = values / _POWERS[parts.decimals] * signs
+    if len(at := np.flatnonzero(parts.right & ~exact)):
+        text = np.ascontiguousarray(codes[at])
+        if len(exponent):
+            text[:, parts.exponent_at] = ord("E")
+        with np.errstate(all="ignore"):
+            values[at] = text.view(f"S{text.shape[1]}")[:, 0].astype(np.float64)
+    return values, ~parts.right
+
+
+def _parts(codes: Array, form: AsciiForm) -> _Parts | None:
+    fits = len(codes) >= _FEWEST and codes.shape[1] <= _WIDEST
+    if not fits or (widths := _layout(codes, form)) is None:
+        return None
     places = np.ascontiguousarray(contiguous(codes).T)
     whole, fraction, exponent, blanks = np.split(places, np.cumsum(widths[:-1]))
 
@@ -38,24 +85,13 @@ def aligned_numbers(codes: Array, form: AsciiForm) -> tuple[Array, Array]:
     right &= (blank[:-1] | leading[1:]).all(axis=0)  # after a sign or a digit, only digits
     right &= is_digit[min(len(whole), len(digits) - 1) :].all(axis=0)
     right &= (fraction[:1] == ord(".")).all(axis=0) & (blanks == ord(" ")).all(axis=0)
+    if len(exponent):
+        right &= (exponent[0] == ord("E")) | (exponent[0] == ord("D"))
+        right &= (exponent[1] == ord("-")) | (exponent[1] == ord("+"))
+        right &= (exponent[2:] - np.uint8(ord("0")) < 10).all(axis=0)
     digits *= is_digit.view(np.uint8)
-    right &= ~digits[:-18].any(axis=0)
-    values, signs = _whole_numbers(digits[-18:]), _signs(minus.any(axis=0))
-    if is_whole:
-        return values.astype(np.int64) * signs, ~right
-
-    if len(digits) > 15:
-        right &= values < 2**53
     decimals = max(0, len(fraction) - 1)
-    if not len(exponent):
-        return values / _POWERS[decimals] * signs, ~right
-    down, power_digits = exponent[1] == ord("-"), exponent[2:] - np.uint8(ord("0"))
-    right &= (exponent[0] == ord("E")) | (exponent[0] == ord("D"))
-    right &= (down | (exponent[1] == ord("+"))) & (power_digits < 10).all(axis=0)
-    power = _whole_numbers(power_digits).astype(np.intp) * _signs(down) - decimals
-    right &= np.abs(power) < len(_POWERS)
-    times, over = (_POWERS.take(each, mode="clip") for each in (power, -power))  # one of them is 1
-    return values * times / over * signs, ~right
+    return _Parts(right, digits, minus.any(axis=0), decimals, exponent, sum(widths[:2]))
 
 
 def _layout(codes: Array, form: AsciiForm) -> list[int] | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fitsstream.core.errors import StageError
 from fitsstream.core.tform import AsciiForm
-from fitsstream.data.aligned import aligned_numbers
+from fitsstream.data.aligned import aligned_numbers, are_aligned
 from fitsstream.data.fields import decode_text, field_bytes
 from fitsstream.data.scaling import Array, split_nulls, with_nulls
 from fitsstream.data.schema import Column
@@ -40,7 +40,8 @@ def _transitions() -> Array:
     return table
 
 
-_NEXT = _transitions()
+_NEXT = _transitions().astype(np.uint16).reshape(-1) << 8
+"""A state is kept in the high byte, so that with a character in the low one it is an index."""
 
 
 def _strings(codes: Array) -> Array:
@@ -61,10 +62,11 @@ def _trimmed(codes: Array) -> Array:
 
 def _scan(codes: Array, form: AsciiForm) -> tuple[Array, Array]:
     """The state after each character, and which of the strings are not numbers of this form."""
-    states = np.empty(codes.shape, np.uint8)
-    state = np.full(len(codes), _START, np.uint8)
-    for position in range(codes.shape[1]):
-        states[:, position] = state = _NEXT[state, codes[:, position]]
+    steps = np.ascontiguousarray(codes.T).astype(np.uint16)
+    step = np.full(len(codes), _START << 8, np.uint16)
+    for characters in steps:
+        characters[:] = step = _NEXT.take(step | characters)
+    states, state = (steps >> 8).astype(np.uint8).T, step >> 8
     if form.code == "I":
         return states, state != _WHOLE
     return states, (state != _WHOLE) & (state != _FRACTION) & (state != _EXPONENT)
@@ -77,13 +79,20 @@ def irregular_numbers(rows: Array, column: Column) -> tuple[Array, Array]:
     """
     form, field = column.form, field_bytes(rows, column)
     assert isinstance(form, AsciiForm)
+    forbidden, implied = np.zeros((2, len(rows)), bool)
+    if len(at := np.flatnonzero(~are_aligned(field, form))):
+        forbidden[at], implied[at] = _irregular(field[at], form, column.null_text)
+    return forbidden, implied
+
+
+def _irregular(field: Array, form: AsciiForm, null: str | None) -> tuple[Array, Array]:
     text = _trimmed(np.where(field == 0, np.uint8(ord("?")), field))
     given = text != b""
-    if column.null_text is not None:
-        given &= text != column.null_text.encode("latin-1", "replace")
+    if null is not None:
+        given &= text != null.encode("latin-1", "replace")
     forbidden = given & (_scan(_codes(text), form)[1] | (field >= ord("a")).any(axis=1))
     if form.code == "I" or not form.decimals:
-        return forbidden, np.zeros(len(rows), bool)
+        return forbidden, np.zeros(len(field), bool)
     return forbidden, given & ~forbidden & ~(field == ord(".")).any(axis=1)
 
 

@@ -118,6 +118,7 @@ class _Source:
         code = self.column.code
         if code == "X":
             digits = values.reshape(len(values), -1).view(np.uint8) + np.uint8(ord("0"))
+            digits = digits if digits.shape[1] else np.zeros((len(digits), 1), np.uint8)
             cells = np.ascontiguousarray(digits).view(f"S{digits.shape[1]}")
         elif code == "L":
             cells = np.where(False if nulls is None else nulls, b"", np.where(values, b"T", b"F"))

@@ -5,7 +5,7 @@ import pytest
 
 from fitsstream.core.tform import ascii_form
 from fitsstream.data.aligned import aligned_numbers
-from fitsstream.data.ascii import decode_ascii
+from fitsstream.data.ascii import decode_ascii, irregular_numbers
 from fitsstream.data.fields import decode_text
 from fitsstream.data.scaling import Scaling
 from fitsstream.data.schema import Column
@@ -18,6 +18,7 @@ FORMS = {
     "F24.12": ("24.12f", 2e4),
     "E14.6": ("14.6E", 0),
     "D25.15": ("25.15E", 0),
+    "E30.20": ("30.20E", 0),
 }
 
 
@@ -57,7 +58,8 @@ def test_many_rows_read_as_each_does_among_few(tform, blanks_as_nulls):
 
     def read(rows):
         values, bad = decode_ascii(rows, column, blanks_as_nulls=blanks_as_nulls)
-        return [(repr(value), n in bad) for n, value in enumerate(values.tolist())]
+        found = zip(values.tolist(), *irregular_numbers(rows, column), strict=True)
+        return [(repr(value), n in bad, *faults) for n, (value, *faults) in enumerate(found)]
 
     assert read(codes) == [each for part in np.split(codes, 100) for each in read(part)]
     assert read(codes)[4][0] in ("None", "nan")

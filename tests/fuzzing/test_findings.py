@@ -338,3 +338,14 @@ def test_a_nul_in_a_chain(tmp_path):
     (chain := tmp_path / "chain").write_bytes(b"checksum\nverify @more\0\n")
     done = cli("pipe", "-", "-", f"@{chain}")
     assert done.returncode == 2 and b"line 2: a word cannot hold a NUL" in done.stderr
+
+
+@pytest.mark.parametrize("code", "XLAJEC")
+@pytest.mark.parametrize("tdim", ["(0,5)", "(5,0)", "(0)"])
+def test_cells_with_no_elements_in_an_ascii_table(code, tdim):
+    width = {"X": 1, "L": 5, "A": 5, "J": 20, "E": 20, "C": 40}[code]
+    columns = {"TFORM1": f"5{code}", "TDIM1": tdim, "TFORM2": "B", "TTYPE2": "N"}
+    rows = b"".join(bytes(width) + bytes([n]) for n in (7, 8))
+    table = extension("BINTABLE", axes=(width + 1, 2), data=rows, TFIELDS=2, **columns)
+    with fs.read(piped(primary() + table, stages.to_ascii())).hdus() as hdus:
+        assert [hdu.read()["N"].tolist() for hdu in hdus if hdu.index] == [[7, 8]]
