@@ -1,6 +1,8 @@
 """Each job from a generated pipe, at its size and at ten times that.
 
-The times are the processor seconds of the measured process, so the generator does not count.
+The times are the processor seconds of the measured process, so the generator does not count. Those
+of the kernel stand apart: a temporary file of gigabytes can cost it more for each byte than a small
+one does, whatever writes it. The first row shows by how much, with no fitsstream in it.
 """
 
 import argparse
@@ -9,7 +11,7 @@ import shlex
 import shutil
 import subprocess
 from contextlib import ExitStack
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from benchmarks.job import ENVIRONMENT, FOLDER
 from benchmarks.tables import FILTER
@@ -17,6 +19,7 @@ from benchmarks.tables import FILTER
 WHERE = f"pipe - - where '{FILTER}'"
 # The title; the stream, perhaps with a command that prepares it; and what is measured.
 ROWS = {
+    "control": ("`cat` into a temporary file and back", "events", ""),
     "copy": ("Copy events", "events", "pipe - -"),
     "checksum": ("Verify checksums", "events", "verify --checksums-only -"),
     "filter": ("Filter events", "events", WHERE),
@@ -43,21 +46,30 @@ ROWS = {
 }
 
 
+_THROUGH_A_FILE = 'file=$(mktemp) && cat > "$file" && cat "$file" > /dev/null && rm "$file"'
+
+
+class Usage(NamedTuple):
+    own: float
+    kernel: float
+    memory: float
+
+
 def _start(words: list[str], **options: Any) -> subprocess.Popen[bytes]:
     return subprocess.Popen(
         ["fitsstream", *words], env=ENVIRONMENT, stdout=subprocess.DEVNULL, **options
     )
 
 
-def _usage(child: subprocess.Popen[bytes]) -> tuple[float, float]:
+def _usage(child: subprocess.Popen[bytes]) -> Usage:
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = status
     if status:
         raise SystemExit(f"failed: {child.args}")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return Usage(usage.ru_utime, usage.ru_stime, usage.ru_maxrss / 1024)
 
 
-def _sent(source: IO[bytes] | None) -> tuple[float, float]:
+def _sent(source: IO[bytes] | None) -> Usage:
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, "received", ignore_errors=True)
         receiver = _start(
@@ -68,16 +80,24 @@ def _sent(source: IO[bytes] | None) -> tuple[float, float]:
         sender = _usage(_start(["send", "-", url], stdin=source))
         receiver.terminate()
         receiving = _usage(receiver)
-    return sender[0] + receiving[0], max(sender[1], receiving[1])
+    own, kernel, memory = zip(sender, receiving, strict=True)
+    return Usage(sum(own), sum(kernel), max(memory))
 
 
-def measure(stream: str, command: str, scale: int) -> tuple[float, float]:
+def measure(stream: str, command: str, scale: int) -> Usage:
     name, bar, preparation = stream.partition(" |")
     script = f"python -m benchmarks.streams {name} {scale}{bar}{preparation}"
     with subprocess.Popen(script, shell=True, env=ENVIRONMENT, stdout=subprocess.PIPE) as feed:
+        if not command:
+            return _usage(subprocess.Popen(_THROUGH_A_FILE, shell=True, stdin=feed.stdout))
         if command.startswith("send"):
             return _sent(feed.stdout)
         return _usage(_start([*shlex.split(command), "-q"], stdin=feed.stdout))
+
+
+def _growth(small: float, large: float) -> str:
+    """Times of a few clock ticks give no factor."""
+    return f"{small:.2f}, {large:.1f} | " + (f"{large / small:.1f}" if small >= 0.04 else "")
 
 
 def main() -> None:
@@ -85,13 +105,12 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", help=f"default: all of {', '.join(ROWS)}")
     FOLDER.mkdir(parents=True, exist_ok=True)
     os.chdir(FOLDER)
-    print(
-        "| Job | Seconds | At ten times | Factor | MiB | At ten times |\n|---|---|---|---|---|---|"
-    )
+    print("| Job | Own seconds | Factor | The kernel's | Factor | MiB |\n" + "|---" * 6 + "|")
     for title, stream, command in [ROWS[name] for name in parser.parse_args().rows or ROWS]:
-        (time, memory), (longer, more) = (measure(stream, command, scale) for scale in (1, 10))
-        cells = f"{time:.2f} | {longer:.1f} | {longer / time:.1f} | {memory:.0f} | {more:.0f}"
-        print(f"| {title} | {cells} |", flush=True)
+        small, large = (measure(stream, command, scale) for scale in (1, 10))
+        cells = [_growth(small.own, large.own), _growth(small.kernel, large.kernel)]
+        memory = f"{small.memory:.0f}, {large.memory:.0f}" if command else ""
+        print(f"| {title} | {' | '.join(cells)} | {memory} |", flush=True)
 
 
 if __name__ == "__main__":

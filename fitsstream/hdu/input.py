@@ -52,8 +52,8 @@ class HDUInput(Owner):
     def layout(self) -> Layout:
         return self.head.layout
 
-    def spool(self) -> Spool:
-        return self.enter(Spool(self.limits.spool))
+    def spool(self, shares: int = 1) -> Spool:
+        return self.enter(Spool(self.limits.spool, shares))
 
     def warn(self, code: str, message: str) -> None:
         """Report a fault in the data, once for each code."""

@@ -131,7 +131,7 @@ class _WaitingRows:
         self._wanted = wanted
         self._decoding = decoding
         self._fewest = fewest
-        self._rows = hdu.spool()
+        self._rows = hdu.spool(shares=4)
         self._count = 0
         self._block = max(1, min(CHUNK // max(1, schema.width), 1 << 15))
         self._lowest: list[int] = []  # the first heap byte that each block of rows needs

@@ -116,7 +116,7 @@ async def _wanted_rows(
     section: Sequence[range] | None,
 ) -> AsyncGenerator[tuple[Rows, Array], None]:
     """The rows of the tiles that touch the section, with their bytes and their numbers."""
-    numbers, backing = hdu.spool(), Backing(hdu)
+    numbers, backing = hdu.spool(shares=16), Backing(hdu)
 
     def keep(rows: Rows) -> Array:
         kept = np.arange(len(rows), dtype=np.int64)

@@ -25,7 +25,7 @@ _DEFAULTS = {
     "auto.commit.interval.ms": 250,
     "fetch.wait.max.ms": 100,
     # What is fetched ahead is bounded, and the client then rests for less than that lasts.
-    "queued.max.messages.kbytes": 8192,
+    "queued.max.messages.kbytes": 3072,
     "fetch.queue.backoff.ms": 5,
 }
 _FIXED = {
