@@ -1,5 +1,7 @@
 """Every job, by the name that chooses it."""
 
+from dataclasses import replace
+
 from benchmarks import (
     alerts,
     arrays,
@@ -70,4 +72,23 @@ JOBS = {
     **alerts.JOBS,
     **tiles.JOBS,
     **transfer.JOBS,
+}
+
+
+def _bare(name: str, loop: str, hdu: int, piped: bool = False) -> Job:
+    """The same job with no fitsstream in it, which shows how much of its time is not ours."""
+    job, bare = JOBS[name], "python -m benchmarks.bare"
+    (source,) = job.inputs
+    ours = f"cat {source} | {bare} {loop} - ours" if piped else f"{bare} {loop} {source} ours"
+    check, title = f"{bare} agrees ours peer {hdu}", f"Bare numpy: {job.title}"
+    return replace(job, title=title, ours=ours, check=check, ratio=None, memory=None)
+
+
+JOBS |= {
+    "filter-bare": _bare("filter", "where", 1),
+    "filter-pipe-bare": _bare("filter-pipe", "where", 1, piped=True),
+    "filter-async-bare": _bare("filter-async", "awaited", 1),
+    "bin-bare": _bare("bin", "binned", 0),
+    "cutout-bare": _bare("cutout", "cutout", 0),
+    "rebin-bare": _bare("rebin", "rebin", 0),
 }

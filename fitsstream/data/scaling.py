@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fitsstream.core.errors import FormatError, StageError
 from fitsstream.core.header import Header
 from fitsstream.core.layout import OFFSET_TYPES
 from fitsstream.core.lookup import integer, number
 
-Array: TypeAlias = NDArray[Any]
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]  # importing numpy.typing takes 1.5 ms
 DType: TypeAlias = np.dtype[Any]
 
 

@@ -17,6 +17,8 @@ _BEHIND = 2 * CHUNK
 # A smaller piece is copied, which frees the chunk that it is a view of, and joins its neighbours.
 _SMALL = CHUNK // 8
 _WORTH_A_THREAD = 8 * CHUNK  # of plain writes
+# Smaller writes come from busy Python, as for many small HDUs. A thread would fight it for the GIL.
+_WORTH_HANDING_OVER = 3 * CHUNK // 8
 _OVERHEAD = 128  # bytes; about what a piece takes in the queue, however small
 
 
@@ -100,11 +102,15 @@ class WriteBehind(ByteSink):
         self._queue = Queue[Bytes | tuple[int, bytes]](runtime, _BEHIND + 1)
         self._drain: Task[None] | None = None
         self._failure: Exception | None = None
-        self._direct = 0 if is_slow else _WORTH_A_THREAD  # bytes left to write without a thread
+        self._is_slow, self._size = is_slow, 0
 
-    @property
-    def _is_direct(self) -> bool:
-        return self._drain is None and not self._runtime.has_loop
+    def _is_direct(self, size: int) -> bool:
+        """With no loop, whether so many bytes are better written at once than by the thread."""
+        if self._runtime.has_loop or self._queue.load:
+            return False
+        if self._is_slow:
+            return self._drain is None and size < _SMALL
+        return size < _WORTH_HANDING_OVER or self._size < _WORTH_A_THREAD
 
     async def _empty(self) -> None:
         queue = self._queue
@@ -132,9 +138,9 @@ class WriteBehind(ByteSink):
         return b"".join(pieces) if len(pieces) > 1 else first
 
     async def write(self, data: Bytes) -> None:
+        self._size += len(data)
         is_large = len(data) >= _SMALL and memoryview(data).readonly
-        if self._is_direct and (self._direct > 0 or not is_large):
-            self._direct -= len(data)
+        if self._is_direct(len(data) if is_large else 0):
             await self._sink.write(data)
         elif is_large:
             await self._queued(memoryview(data), len(data))
@@ -142,7 +148,7 @@ class WriteBehind(ByteSink):
             await self._queued(bytes(data), len(data) + _OVERHEAD)
 
     async def patch(self, offset: int, data: bytes) -> None:
-        if self._is_direct:
+        if self._is_direct(0):
             await self._sink.patch(offset, data)
         else:
             await self._queued((offset, data), len(data))
