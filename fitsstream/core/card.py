@@ -213,8 +213,11 @@ def record_of(card: Card) -> tuple[str, float] | None:
 
 
 def renamed(card: Card, keyword: str) -> Card:
-    """The card under a keyword of up to eight characters, with its value spelt as it was."""
+    """The card under another keyword. Between two short ones, its value is spelt as it was."""
     raw = card.to_bytes()
+    is_short = _PLAIN_KEYWORD.fullmatch(keyword) and raw[:8].upper() != b"HIERARCH"
+    if not is_short and keyword != card.keyword:
+        return Card(keyword, card.value, card.comment)
     if 0 < card._start < 9:
         first = keyword.ljust(8).encode() + raw[card._start - 1 : CARD]
         return Card.from_bytes(first[:CARD] + raw[CARD:])

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import fitsstream as fs
 from fitsstream import stages
@@ -349,3 +350,22 @@ def test_cells_with_no_elements_in_an_ascii_table(code, tdim):
     table = extension("BINTABLE", axes=(width + 1, 2), data=rows, TFIELDS=2, **columns)
     with fs.read(piped(primary() + table, stages.to_ascii())).hdus() as hdus:
         assert [hdu.read()["N"].tolist() for hdu in hdus if hdu.index] == [[7, 8]]
+
+
+def with_keyword_renamed(tmp_path, old, new):
+    cards = "SHORT   = 7 / kept", "HIERARCH RATHER_LONG = 7 / kept"
+    (tmp_path / "a.fits").write_bytes(primary(*cards))
+    return piped(f"{tmp_path}/a.fits[0][col {new}=={old}]")
+
+
+@pytest.mark.parametrize("old", ["SHORT", "RATHER_LONG"])
+@pytest.mark.parametrize("new", ["BRIEF", "LONGER_NAME", "SIXTEEN_LETTERS_", "A.B"])
+def test_a_keyword_renamed_from_or_to_a_long_one(tmp_path, old, new):
+    header = fits.Header.fromstring(bytes(with_keyword_renamed(tmp_path, old, new)))
+    assert (header[new], header.comments[new]) == (7, "kept") and old not in header
+
+
+@pytest.mark.parametrize(("new", "reason"), [("É", "printable ASCII"), ("HISTORY", "only text")])
+def test_a_keyword_renamed_to_what_cannot_hold_its_value(tmp_path, new, reason):
+    with pytest.raises(fs.FitsError, match=reason):
+        with_keyword_renamed(tmp_path, "SHORT", new)

@@ -47,5 +47,7 @@ def rename(header: Header, old: str, new: str) -> None:
     card = header.cards[position]
     if keyword != card.keyword and keyword in header and keyword not in COMMENTARY:
         raise StageError(f"col: there would be two keywords named {keyword}")
+    if keyword in COMMENTARY and not card.is_commentary:
+        raise StageError(f"col: {keyword} holds only text, so {card.keyword} would lose its value")
     header.remove(lambda each: each is card)
     header.insert(position, renamed(card, keyword))
