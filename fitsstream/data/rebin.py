@@ -8,6 +8,8 @@ import numpy as np
 
 from fitsstream.data.scaling import Array
 
+_LONGEST_ROW = 1 << 17  # of which the sums are held at full length
+
 
 class AxisSums:
     """Adds each `factor` steps along one axis, and drops the steps that are left over.
@@ -15,10 +17,18 @@ class AxisSums:
     The stream is seen as periods of `length` blocks of `inner` values. Only one block of partial
     sums is held, so a chain of these, one for each axis, holds one row or plane of the result.
     `add` may be any operation of which 0 is the identity, such as the OR of quality bits.
+    The sums are of type `dtype`, or else of that of the values.
     """
 
-    def __init__(self, length: int, inner: int, factor: int, add: np.ufunc = np.add) -> None:
-        self._add = add
+    def __init__(
+        self,
+        length: int,
+        inner: int,
+        factor: int,
+        add: np.ufunc = np.add,
+        dtype: type | None = None,
+    ) -> None:
+        self._add, self._dtype = add, dtype
         self._inner = inner
         self._factor = factor
         self._group = inner * factor
@@ -50,7 +60,7 @@ class AxisSums:
         if in_block == 0 and (blocks := min(len(values), self._group - in_group) // inner):
             taken = blocks * inner
             part = self._partial
-            more = self._add.reduce(values[:taken].reshape(blocks, inner), 0, values.dtype)
+            more = self._add.reduce(values[:taken].reshape(blocks, inner), 0, part.dtype)
         else:
             taken = min(len(values), inner - in_block)
             part, more = self._partial[in_block : in_block + taken], values[:taken]
@@ -65,17 +75,17 @@ class AxisSums:
         old = values[:0] if self._partial is None else self._partial
         if len(old) >= size:
             return old
-        new = np.zeros(min(self._inner, 8 * size), values.dtype)
+        new = np.zeros(min(self._inner, 8 * size), self._dtype or values.dtype)
         new[: len(old)] = old
         return new
 
     def _sums(self, runs: Array) -> Array:
         groups = runs.reshape(len(runs), -1, self._factor, self._inner)
-        if self._inner > 1 or self._factor > 8:
-            return np.asarray(self._add.reduce(groups, 2, runs.dtype)).reshape(-1)
+        dtype = self._dtype or runs.dtype
+        if self._inner > 1 or not 1 < self._factor <= 8:
+            return np.asarray(self._add.reduce(groups, 2, dtype)).reshape(-1)
         # numpy is slow to reduce a short last axis.
-        sums = groups[:, :, 0]
-        sums = self._add(sums, groups[:, :, 1]) if self._factor > 1 else sums.copy()
+        sums: Array = self._add(groups[:, :, 0], groups[:, :, 1], dtype=dtype)
         for step in range(2, self._factor):
             self._add(sums, groups[:, :, step], out=sums)
         return sums.reshape(-1)
@@ -84,14 +94,21 @@ class AxisSums:
 class BlockSums:
     """Sums along every axis. Both `axes` and `factors` have NAXIS1 first."""
 
-    def __init__(self, axes: Sequence[int], factors: Sequence[int], add: np.ufunc) -> None:
-        self._chain, inner = [], 1
+    def __init__(
+        self, axes: Sequence[int], factors: Sequence[int], add: np.ufunc, dtype: type | None = None
+    ) -> None:
+        steps, inner = [], 1
         for size, factor in zip(axes, factors, strict=True):
-            self._chain += [AxisSums(size, inner, factor, add)] * (factor > 1)
+            steps.append((size, inner, factor))
             inner *= size // factor
+        if len(axes) > 1 and 16 <= axes[0] <= _LONGEST_ROW:
+            # Whole rows are added fastest, and that leaves fewer neighbours to add.
+            steps[:2] = (axes[1], axes[0], factors[1]), steps[0]
+        self._chain = [AxisSums(*step, add, dtype) for step in steps if step[2] > 1]
+        self._dtype = dtype
 
     def feed(self, values: Array) -> list[Array]:
-        pieces = [values]
+        pieces = [values if self._chain else values.astype(self._dtype or values.dtype, copy=False)]
         for link in self._chain:
             pieces = [sums for piece in pieces for sums in link.feed(piece)]
         return pieces

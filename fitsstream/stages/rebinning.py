@@ -81,6 +81,8 @@ class _Combining(NamedTuple):
     result: Callable[[Array, Array | int], Array]
     """Of the terms' total, and their number."""
     add: np.ufunc = np.add
+    dtype: type | None = None
+    """That of the totals, if it is not that of the terms."""
 
 
 def _values(whole: bool, mean: bool, block: int) -> _Combining:
@@ -88,9 +90,12 @@ def _values(whole: bool, mean: bool, block: int) -> _Combining:
         wide = whole and values.itemsize == 8
         if wide and max(int(values.max()), -int(values.min())) * block >= 2**63:
             raise StageError("rebin: the sums could pass 64 bits; put astype float64 before it")
-        return values.astype(np.int64 if whole else np.float64)
+        return values.astype(np.int64) if wide else values
 
-    return _Combining(terms, lambda totals, counts: totals / counts if mean else totals)
+    def result(totals: Array, counts: Array | int) -> Array:
+        return totals / counts if mean else totals
+
+    return _Combining(terms, result, dtype=np.int64 if whole else np.float64)
 
 
 def _errors(power: int, mean: bool) -> _Combining:
@@ -118,8 +123,8 @@ def _flags(old: Scaling, marks_good: bool) -> _Combining:
 async def _blocks(
     slabs: AsyncIterator[Slab], axes: Sequence[int], factors: list[int], combine: _Combining
 ) -> AsyncGenerator[Array, None]:
-    sums, missing = BlockSums(axes, factors, combine.add), BlockSums(axes, factors, np.add)
-    block = math.prod(factors)
+    sums = BlockSums(axes, factors, combine.add, combine.dtype)
+    missing, block = BlockSums(axes, factors, np.add), math.prod(factors)
     async for slab in slabs:
         values, nulls = split_nulls(slab.data.reshape(-1))
         nulls = np.isnan(values) if values.dtype.kind == "f" else nulls

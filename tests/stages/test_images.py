@@ -117,6 +117,16 @@ def test_sums_along_an_axis_in_any_pieces(length, inner, factor, cuts):
     assert np.concatenate(pieces).tolist() == grouped.sum(axes).ravel().tolist()
 
 
+@pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "i4", "u4", "u8", "f4"])
+@pytest.mark.parametrize("factors", [(1, 1, 1), (1, 1, 3), (1, 3, 1), (2, 7, 3), (1, 2, 11)])
+def test_rebin_adds_in_a_wider_type_than_the_pixels(dtype, factors):
+    most = 2**24 if dtype == "f4" else min(np.iinfo(dtype).max, 2**40)
+    values = (most - np.random.default_rng(0).integers(0, 9, (2, 310, 470))).astype(dtype)
+    grouped, axes = blocks(values.astype(np.int64), factors)
+    expected = grouped.sum(axes).astype("f4" if dtype == "f4" else "i8")
+    assert_same(result(image(values), rebin(",".join(map(str, factors[::-1])))), expected)
+
+
 def test_rebin_across_slabs_and_nans():
     values = np.random.default_rng(0).random((5, 501, 400), "f4")
     values[values < 0.2] = np.nan
