@@ -266,11 +266,12 @@ def write_pipe(fd: int, data: memoryview) -> int:
         raise
 
 
-def widen_pipe(fd: int, size: int) -> None:
-    """A pipe of 1 MiB moves twice as fast as the usual 64 KiB."""
+def widen_pipe(fd: int, size: int) -> bool:
+    """Says whether it could. A pipe of 1 MiB moves twice as fast as the usual 64 KiB."""
     if sys.platform == "linux":
         with suppress(OSError):
-            fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, size)
+            return fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, size) >= size
+    return False
 
 
 def twin_for_writing(fd: int) -> int:

@@ -20,6 +20,7 @@ from fitsstream.runtime.pool import Job, Lane
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource, whole_rows
 
 _FULL = CHUNK - 8192  # what a full pipe is sure to hold, as its first and last pages may be partial
+_FILLING = 0.00015  # seconds in which a fast writer fills about half of one
 
 
 def is_stream(fd: int) -> bool:
@@ -40,8 +41,9 @@ class PipeSource(ByteSource):
         self._first = first
         self._waits = waits and system.WAITS_FOR_PIPES
         self._reading: Job[bytes] | None = None
-        system.widen_pipe(fd, CHUNK)
-        self._offset, self._rows = len(first), (0, 1)
+        # An event loop cannot sleep as briefly as is needed.
+        self._may_pause = system.widen_pipe(fd, CHUNK) and not runtime.has_loop
+        self._offset, self._rows, self._last = len(first), (0, 1), 0
 
     async def read(self) -> bytes:
         if self._first:
@@ -50,6 +52,8 @@ class PipeSource(ByteSource):
         with os_errors("read", self.name):
             if not self._waits:
                 return await self._read_blindly()
+            if self._may_pause and self._is_too_eager():
+                await self._runtime.sleep(_FILLING)
             while True:
                 if system.is_ready(self._fd):
                     await self._runtime.checkpoint()
@@ -57,8 +61,12 @@ class PipeSource(ByteSource):
                     await self._runtime.readable(self._fd)
                 with suppress(BlockingIOError):
                     chunk = os.read(self._fd, whole_rows(_FULL, self._offset, self._rows))
-                    self._offset += len(chunk)
+                    self._offset, self._last = self._offset + len(chunk), len(chunk)
                     return chunk
+
+    def _is_too_eager(self) -> bool:
+        """A reader that keeps up with a flood gets small chunks, which can triple a job's time."""
+        return CHUNK // 32 <= self._last < CHUNK // 2 and self._rows[0] - self._offset > CHUNK
 
     def align(self, end: int, row: int) -> None:
         self._rows = end, row

@@ -12,7 +12,9 @@ import pytest
 
 import fitsstream as fs
 from fitsstream.runtime import system
+from fitsstream.runtime.blocking import Runtime, drive
 from fitsstream.stages import checksum, select, set, tap
+from fitsstream.transports.pipes import PipeSource
 from tests.support import ROOT, big_file, extension, noise, piped, ragged, sample_file
 
 pytestmark = pytest.mark.anyio
@@ -145,6 +147,35 @@ async def test_a_file_that_is_only_partly_in_the_page_cache(path, monkeypatch, c
     answers = iter([True] * cached)
     monkeypatch.setattr(system, "is_cached", lambda *call: next(answers, False))
     assert await copied(path) == DATA
+
+
+@pytest.mark.parametrize(
+    ("size", "to_come", "is_wide", "pauses"),
+    [
+        (40_000, 9 << 20, True, 1),
+        (40_000, 9 << 20, False, 0),
+        (40_000, 500_000, True, 0),
+        (2880, 9 << 20, True, 0),
+    ],
+    ids=["a flood", "a narrow pipe", "near the end", "a trickle"],
+)
+def test_a_pipe_is_left_to_fill_only_in_a_flood(monkeypatch, size, to_come, is_wide, pauses):
+    slept = []
+
+    class Noting(Runtime):
+        async def sleep(self, seconds):
+            slept.append(seconds)
+
+    monkeypatch.setattr(system, "widen_pipe", lambda *call: is_wide)
+    monkeypatch.setattr(system, "WAITS_FOR_PIPES", True)
+    monkeypatch.setattr(system, "is_ready", lambda *call: True)
+    near, far = os.pipe()
+    with open(near, "rb"), open(far, "wb", buffering=0) as writer:
+        (source := PipeSource(near, "pipe", Noting())).align(to_come, 1)
+        for _ in range(2):
+            writer.write(bytes(size))
+            assert len(drive(source.read())) == size
+    assert len(slept) == pauses
 
 
 async def test_an_idle_pipe_can_be_cancelled():
