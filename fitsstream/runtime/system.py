@@ -109,7 +109,8 @@ def reuse_chunks() -> None:
     """Once it has freed a block this large, glibc keeps smaller ones for the next use.
 
     It would otherwise return each chunk to the kernel and fault it in again, which can double the
-    time of a pipeline. The block is never touched, so it takes no memory.
+    time of a pipeline. The block itself is never touched, but up to twice its size may then stay
+    with the process after it is freed.
     """
     bytes(16 << 20)
 

@@ -1,6 +1,7 @@
 import gzip
 import io
 import os
+import threading
 
 import anyio
 import pytest
@@ -130,9 +131,18 @@ async def test_the_output_of_a_failure_never_looks_whole(failing, make):
         list(fs.parse(out if make is bytearray else out.getvalue()))
 
 
-def test_a_large_file_is_written_behind_and_patched_without_a_loop(tmp_path):
-    data = big_file(14) + sample_file()
+@pytest.mark.parametrize(("megabytes", "is_behind"), [(5, False), (14, True)])
+def test_only_a_large_file_is_written_behind(tmp_path, monkeypatch, megabytes, is_behind):
+    write, threads = files.FileSink.write, set()
+
+    async def noting(sink, data):
+        threads.add(threading.current_thread())
+        await write(sink, data)
+
+    monkeypatch.setattr(files.FileSink, "write", noting)
+    data = big_file(megabytes) + sample_file()
     (fs.read(data) | checksum()).run(tmp_path / "a.fits")
+    assert (threads != {threading.current_thread()}) == is_behind
     assert (tmp_path / "a.fits").read_bytes() == piped(data, checksum())
 
 

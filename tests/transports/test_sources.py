@@ -13,6 +13,7 @@ import pytest
 import fitsstream as fs
 from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime, drive
+from fitsstream.runtime.looped import Looped
 from fitsstream.stages import checksum, select, set, tap
 from fitsstream.transports.pipes import PipeSource
 from tests.support import ROOT, big_file, extension, noise, piped, ragged, sample_file
@@ -146,7 +147,16 @@ async def test_a_fifo_whose_other_end_comes_late(tmp_path):
 async def test_a_file_that_is_only_partly_in_the_page_cache(path, monkeypatch, cached):
     answers = iter([True] * cached)
     monkeypatch.setattr(system, "is_cached", lambda *call: next(answers, False))
+    offload, on_threads = Looped.offload, []
+
+    async def noting(runtime, function, *args, **options):
+        result = await offload(runtime, function, *args, **options)
+        on_threads.append(len(result) if isinstance(result, bytes) else 0)
+        return result
+
+    monkeypatch.setattr(Looped, "offload", noting)
     assert await copied(path) == DATA
+    assert (sum(on_threads) > 0, sum(on_threads) < len(DATA)) == (cached < 99, cached > 0)
 
 
 @pytest.mark.parametrize(
