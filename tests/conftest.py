@@ -1,12 +1,13 @@
 import gc
 import os
 import signal
+import threading
 from multiprocessing import resource_tracker
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from fitsstream.runtime.system import usable_cores
+from fitsstream.runtime.system import WAITS_FOR_FIFOS, usable_cores
 
 pytest_plugins = ["tests.support.drives", "tests.support.stopping"]  # for their fixtures
 
@@ -56,16 +57,19 @@ def open_files():
     return {name for name in found if name.startswith(("/", "pipe:"))}
 
 
+def join_workers(but):
+    for thread in threading.enumerate():
+        if thread.name == "fitsstream worker" and thread not in but:
+            thread.join(20)
+
+
 @pytest.fixture(autouse=True)
 def nothing_left_open():
-    before = open_files()
+    before, threads = open_files(), threading.enumerate()
     yield
     if open_files() - before:
         gc.collect()  # astropy's memory maps; a file of ours would raise ResourceWarning here
-    assert not open_files() - before
-
-
-def pytest_configure():
-    """A shell starts a background job deaf to Ctrl-C, and the commands under test would be too."""
-    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if open_files() - before and not WAITS_FOR_FIFOS:
+        join_workers(but=threads)  # one that was left on a pipe lets go when the other end has
+    left_open = open_files() - before
+    assert not left_open

@@ -10,14 +10,17 @@ from __future__ import annotations
 import errno
 import os
 import stat
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from typing import Any, BinaryIO, TypeVar
 
 from fitsstream.core.errors import os_errors
 from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime
 from fitsstream.runtime.pool import Job, Lane
 from fitsstream.transports.base import CHUNK, Bytes, ByteSink, ByteSource, whole_rows
+
+T = TypeVar("T")
 
 _FULL = CHUNK - 8192  # what a full pipe is sure to hold, as its first and last pages may be partial
 _FILLING = 0.00015  # seconds in which a fast writer fills about half of one
@@ -77,18 +80,25 @@ class PipeSource(ByteSource):
         if not self._runtime.has_loop:
             return os.read(self._fd, CHUNK)
         if self._reading is None:
-            self._reading = Lane().submit(_read_and_close, os.dup(self._fd))
+            self._reading = _start(os.read, self._fd, CHUNK)
         await self._runtime.finished(self._reading)
         job, self._reading = self._reading, None
         return job.result()
 
 
-def _read_and_close(fd: int) -> bytes:
-    """It has a descriptor of its own, since Windows does not close one that is being read."""
-    try:
-        return os.read(fd, CHUNK)
-    finally:
-        os.close(fd)
+def _start(function: Callable[[int, Any], T], fd: int, argument: object) -> Job[T]:
+    """A call that may be left behind has a descriptor of its own.
+
+    The number of a closed one goes to the next file, and Windows does not close one that is in use.
+    """
+
+    def call(own: int) -> T:
+        try:
+            return function(own, argument)
+        finally:
+            os.close(own)
+
+    return Lane().submit(call, os.dup(fd))
 
 
 class PipeSink(ByteSink):
@@ -107,17 +117,23 @@ class PipeSink(ByteSink):
         with os_errors("write", self.name):
             while rest:
                 try:
-                    if self._blocking:  # a large write would block the loop, ready or not
-                        if system.WAITS_FOR_PIPES:  # but a small one then cannot
-                            await self._runtime.writable(self._fd)
-                        done = await self._runtime.offload(
-                            system.write_pipe, self._fd, rest, abandon=True
-                        )
+                    if self._blocking:
+                        done = await self._write_blindly(rest)
                     else:
                         done = os.write(self._fd, rest)
                     rest = rest[done:]
                 except BlockingIOError:
                     await self._runtime.writable(self._fd)
+
+    async def _write_blindly(self, data: memoryview) -> int:
+        """A large write would block the loop, ready or not. A small one cannot, once it is."""
+        if system.WAITS_FOR_PIPES:
+            await self._runtime.writable(self._fd)
+        if not self._runtime.has_loop:
+            return system.write_pipe(self._fd, data)
+        await self._runtime.checkpoint()
+        await self._runtime.finished(job := _start(system.write_pipe, self._fd, data))
+        return job.result()
 
 
 @asynccontextmanager
@@ -134,13 +150,32 @@ async def inherited_sink(fd: int, name: str, runtime: Runtime) -> AsyncIterator[
 async def fifo_source(path: str, runtime: Runtime) -> AsyncIterator[ByteSource]:
     with os_errors("open", path):
         if system.WAITS_FOR_FIFOS:
-            fd = system.open_fd(path, os.O_RDONLY | system.NO_WAIT)
-        else:  # this waits for a writer
-            fd = await runtime.offload(system.open_fd, path, os.O_RDONLY, abandon=True)
+            file = _open(path, system.NO_WAIT)
+        else:
+            file = await _open_for_a_writer(path, runtime) if runtime.has_loop else _open(path)
+    with file:
+        yield PipeSource(file.fileno(), path, runtime, waits=system.WAITS_FOR_FIFOS)
+
+
+def _open(path: str, flags: int = 0) -> BinaryIO:
+    return open(system.open_fd(path, os.O_RDONLY | flags), "rb", buffering=0)
+
+
+async def _open_for_a_writer(path: str, runtime: Runtime) -> BinaryIO:
+    """One who comes after a cancellation must find no reader, or would wait for ever."""
+    job = Lane().submit(_open, path)
+
+    def close() -> None:
+        with suppress(OSError):
+            job.result().close()
+
     try:
-        yield PipeSource(fd, path, runtime, waits=system.WAITS_FOR_FIFOS)
-    finally:
-        os.close(fd)
+        await runtime.finished(job)
+    except BaseException:
+        if not job.listen(close):
+            close()
+        raise
+    return job.result()
 
 
 @asynccontextmanager

@@ -15,7 +15,7 @@ from fitsstream.runtime import system
 from fitsstream.runtime.blocking import Runtime, drive
 from fitsstream.runtime.looped import Looped
 from fitsstream.stages import checksum, select, set, tap
-from fitsstream.transports.pipes import PipeSource
+from fitsstream.transports.pipes import PipeSink, PipeSource, fifo_source
 from tests.support import ROOT, big_file, extension, noise, piped, ragged, sample_file
 
 pytestmark = pytest.mark.anyio
@@ -204,6 +204,47 @@ async def test_a_full_pipe_can_be_cancelled():
             await fs.read(DATA).write(sink)
         assert scope.cancelled_caught
         assert os.get_blocking(far)
+
+
+async def test_a_write_that_is_left_behind_does_not_land_in_the_next_file(tmp_path, monkeypatch):
+    begun, go_on, ended = threading.Event(), threading.Event(), threading.Event()
+
+    def late(fd, data):
+        begun.set()
+        go_on.wait(30)
+        try:
+            return os.write(fd, data)
+        finally:
+            ended.set()
+
+    monkeypatch.setattr(system, "write_pipe", late)
+    near, far = os.pipe()
+    async with anyio.create_task_group() as group:
+        group.start_soon(PipeSink(far, "pipe", Looped(group)).write, b"for the pipe")
+        await anyio.to_thread.run_sync(begun.wait, 30)
+        group.cancel_scope.cancel()
+    with open(tmp_path / "next", "wb") as next_file:
+        os.dup2(next_file.fileno(), far)
+    go_on.set()
+    assert ended.wait(30)
+    os.close(far)
+    with open(near, "rb") as pipe:
+        assert pipe.read() == b"for the pipe"
+    assert (tmp_path / "next").read_bytes() == b""
+
+
+async def test_a_writer_is_not_kept_waiting_by_a_fifo_that_was_given_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(system, "WAITS_FOR_FIFOS", False)
+    os.mkfifo(fifo := tmp_path / "fifo")
+    async with anyio.create_task_group() as group:
+        group.cancel_scope.cancel()
+        async with fifo_source(str(fifo), Looped(group)):
+            pytest.fail("there is no writer")
+    workers = [each for each in threading.enumerate() if each.name == "fitsstream worker"]
+    with pytest.raises(BrokenPipeError):
+        fifo.write_bytes(DATA)
+    for worker in workers:
+        worker.join(30)
 
 
 class Counting(io.BytesIO):
