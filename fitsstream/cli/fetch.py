@@ -15,6 +15,7 @@ from fitsstream.cli.transfers import (
     tallied,
     token_option,
 )
+from fitsstream.runtime.driving import run_blocking
 
 
 @click.command()
@@ -35,9 +36,7 @@ def fetch(url: str, folder: str, quiet: bool, **options: Any) -> None:
     Example:
       fitsstream fetch https://archive.example.org/night/ night
     """
-    import anyio
-
     from fitsstream.service.fetcher import fetching
 
     with notices(quiet), tallied("fetching", "fetched", quiet) as tally:
-        anyio.run(partial(fetching.fetch, url, folder, tally, **given(options)))
+        run_blocking(partial(fetching.fetch, url, folder, tally, **given(options)), loop=True)

@@ -23,6 +23,7 @@ from fitsstream.cli.transfers import (
     tallied,
     token_option,
 )
+from fitsstream.runtime.driving import run_blocking
 
 
 @click.command(cls=ThenCommand)
@@ -48,8 +49,6 @@ def send(sources: tuple[str, ...], url: str, reading: Reading, **options: Any) -
     Example:
       fitsstream send --rate 20M night https://archive.example.org/night/ --then compress
     """
-    import anyio
-
     from fitsstream.service.sender.options import Options
     from fitsstream.service.sender.sending import run
 
@@ -57,4 +56,4 @@ def send(sources: tuple[str, ...], url: str, reading: Reading, **options: Any) -
     options |= {"strict": reading.strict, "limits": reading.limits, "on_warning": reading.warn}
     chosen = Options(to=url, on_receipt=print_receipt, **given(options))
     with notices(reading.quiet), tallied("sending", "sent", reading.quiet) as tally:
-        anyio.run(run, sources, chosen, tally)
+        run_blocking(lambda: run(sources, chosen, tally), loop=True)

@@ -21,6 +21,12 @@ Result = TypeVar("Result", covariant=True)
 
 GRACE = 0.25
 """Seconds for which an interrupted pipeline waits for a sink to take its last bytes."""
+WAKING = 0.5
+"""Seconds after which an endless wait is broken off and begun again.
+
+Python handles a signal only once the main thread runs, and the system may give it to any thread:
+it often does so with the one that ends a suspended job, as by Ctrl-Z and `kill %1`.
+"""
 
 
 class AsyncFile(Protocol):
@@ -127,11 +133,13 @@ class Runtime:
         return ThreadSignal()
 
     async def readable(self, fd: int) -> None:
-        system.is_ready(fd, None)
+        while not system.is_ready(fd, 1000 * WAKING):
+            pass
 
     async def writable(self, fd: int) -> None:
-        if not system.is_ready(fd, self._patience, writing=True):
-            raise TimeoutError("the reader has stalled")
+        while not system.is_ready(fd, self._patience or 1000 * WAKING, writing=True):
+            if self._patience:
+                raise TimeoutError("the reader has stalled")
 
     @contextmanager
     def grace(self) -> Iterator[None]:

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext, suppress
 from typing import Any, Protocol, TypeVar
 
-from fitsstream.runtime.blocking import Runtime, drive
+from fitsstream.runtime.blocking import WAKING, Runtime, drive
 
 T = TypeVar("T")
 
@@ -74,6 +74,9 @@ def _loop_in_thread() -> Iterator[tuple[Any, Call]]:
 
         future = portal.start_task_soon(task)
         try:
+            while not future.done():
+                with suppress(TimeoutError):
+                    future.exception(WAKING)
             return future.result()
         except BaseException:  # on Ctrl-C, the task must unwind before anything is closed
             future.cancel()
@@ -91,9 +94,19 @@ def run_blocking(function: Callable[[], Awaitable[T]], loop: bool) -> T:
     import anyio
 
     if not _loop_is_running():
-        return anyio.run(function)
+        return anyio.run(_wakefully, function)
     with _loop_in_thread() as (_, call):
         return call(function)
+
+
+async def _wakefully(function: Callable[[], Awaitable[T]]) -> T:
+    import asyncio
+
+    def wake() -> None:
+        asyncio.get_running_loop().call_later(WAKING, wake)
+
+    wake()
+    return await function()
 
 
 def _loop_is_running() -> bool:

@@ -233,13 +233,13 @@ def has_writer(fd: int, device: int) -> bool | None:
 # Pipes and sockets
 
 
-def is_ready(fd: int, milliseconds: float | None = 0, *, writing: bool = False) -> bool:
+def is_ready(fd: int, milliseconds: float = 0, *, writing: bool = False) -> bool:
     """Wait until it can be read, or written. On Windows this is only for sockets."""
     if sys.platform == "linux":  # select() stops at descriptor 1023, but some Macs have no poll()
         poller = select.poll()
         poller.register(fd, select.POLLOUT if writing else select.POLLIN)
         return bool(poller.poll(milliseconds))
-    seconds = None if milliseconds is None else milliseconds / 1000
+    seconds = milliseconds / 1000
     return any(select.select([fd] * (not writing), [fd] * writing, [], seconds))
 
 

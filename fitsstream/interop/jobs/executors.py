@@ -21,6 +21,7 @@ from typing import Any, Generic, TypeVar
 
 from fitsstream.core.errors import TransportError, UsageError, needs_extra
 from fitsstream.runtime import system
+from fitsstream.runtime.blocking import WAKING
 
 Item = TypeVar("Item", bound=Hashable)
 
@@ -114,7 +115,10 @@ class Workers(Generic[Item]):
         """An item with its result; or None when the time is up or `fd` is readable."""
         while True:
             self._hand_out()
-            ready = wait([*self._busy, *([] if fd is None else [fd])], seconds)
+            links = [*self._busy, *([] if fd is None else [fd])]
+            ready = wait(links, WAKING if seconds is None else seconds)
+            if not ready and seconds is None:
+                continue
             if (link := next((each for each in ready if each in self._busy), None)) is None:
                 return None
             worker, item = self._busy.pop(link)
