@@ -14,7 +14,7 @@ from contextlib import contextmanager
 import anyio
 import pytest
 from astropy.io import fits
-from confluent_kafka import KafkaError
+from confluent_kafka import KafkaError, TopicPartition
 
 import fitsstream as fs
 from fitsstream import stages
@@ -174,6 +174,9 @@ def test_a_mark_is_stored_only_for_a_partition_that_is_held_and_never_backwards(
         def store_offsets(self, offsets):
             self.extend((each.partition, each.offset) for each in offsets)
 
+        def committed(self, places, timeout):
+            return [TopicPartition("topic", each.partition, 9) for each in places]
+
     claims = Claims(stored := Consumer(), "topic")
     claims.gain([0, 1, 2])
     assert all(claims.reached(partition, 0) for partition in range(3))
@@ -185,6 +188,22 @@ def test_a_mark_is_stored_only_for_a_partition_that_is_held_and_never_backwards(
     assert claims.reached(1, 9) and stored == []  # another member has gone further
     assert [claims.reached(0, offset) for offset in (3, 4, 5)] == [False, False, True]
     assert stored == [(0, 5)]
+    claims.gain([2])
+    claims.settle()
+    assert stored == [(0, 5)]
+
+
+def test_leaving_just_after_a_rebalance_commits_what_is_safe(mock, tmp_path, monkeypatch):
+    """As if each partition had come back, with nothing fetched from it yet."""
+    topic = mock.topic(map(stamp, range(6)), partitions=3)
+
+    def rebalanced(claims, offsets, secure=Claims.secure):
+        claims.gain(range(3))
+        secure(claims, offsets)
+
+    monkeypatch.setattr(Claims, "secure", rebalanced)
+    fs.read(mock.url(topic, tmp_path), idle=IDLE).run(tmp_path / "all.fits")
+    assert mock.committed(topic, 3) == [2, 2, 2]
 
 
 def test_bad_messages_are_bad_files(mock, out, tmp_path):

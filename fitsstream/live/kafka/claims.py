@@ -18,6 +18,8 @@ from typing import Any
 
 from fitsstream.live.kafka.link import kafka
 
+_ASKING = 2.0  # seconds
+
 
 @dataclass(slots=True)
 class _Claim:
@@ -65,6 +67,16 @@ class Claims:
         """All is safe up to these, which `given` once was."""
         self._safe = offsets
         self._store()
+
+    def settle(self) -> None:
+        """Before leaving, ask where the group is in partitions that came back but are unread."""
+        unread = [n for n, claim in self._held.items() if claim.floor is None and n in self._safe]
+        if places := [kafka.TopicPartition(self._topic, n) for n in unread]:
+            with suppress(kafka.KafkaException):  # their files will come again
+                for place in self._consumer.committed(places, timeout=_ASKING):
+                    if place.error is None and (claim := self._held.get(place.partition)):
+                        claim.floor = max(0, place.offset)
+            self._store()
 
     def _store(self) -> None:
         with self._storing:

@@ -165,7 +165,11 @@ class _Topic(Feed):
             self._link.warn("not-committed", message)
         self._has_warned_of_commits = fault is not None
 
+    def _leave(self) -> None:
+        self._claims.settle()
+        self._consumer.close()
+
     async def aclose(self) -> None:
-        if not await self._link.closed(self._consumer.close) and self._claims.given:
+        if not await self._link.closed(self._leave) and self._claims.given:
             self._commit_fault = "the broker does not answer"
         self._tell_of_commits()
