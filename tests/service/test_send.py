@@ -60,6 +60,25 @@ async def test_files_keep_their_names_and_a_second_run_sends_nothing(tmp_path):
 
 
 @pytest.mark.anyio
+async def test_the_digest_of_a_part_is_taken_once_and_ahead(tmp_path, monkeypatch):
+    taken, progress = [], [0]
+
+    async def noted(file, start, stop, digest=outgoing.OutgoingFile.digest_between):
+        taken.append((start, stop, progress[-1]))
+        return await digest(file, start, stop)
+
+    monkeypatch.setattr(outgoing.OutgoingFile, "digest_between", noted)
+    [path] = saved(tmp_path, big=BIG)
+    async with Receiver(tmp_path / "in", HTTP) as receiver:
+        await send(path, to=receiver.urls[0], on_progress=lambda done, _: progress.append(done))
+    assert taken.pop(0) == (0, len(BIG), 0)  # of the whole
+    starts, stops, sent = zip(*taken, strict=True)
+    assert len(taken) > 2 and (*starts, len(BIG)) == (0, *stops)
+    assert all(done < start for start, done in zip(starts[1:], sent[1:], strict=True))
+    assert Folder(tmp_path / "in").files() == {"big.fits": BIG}
+
+
+@pytest.mark.anyio
 @pytest.mark.parametrize("url", [HTTP, TCP])
 async def test_a_stream_is_sent_file_by_file(url, tmp_path):
     async with Receiver(tmp_path, url, name="{FRAME}.fits") as receiver:

@@ -20,9 +20,10 @@ def rows_of(numbers):
 
 
 def make(count):
-    for at in range(0, count, BATCH):
-        sys.stdout.buffer.write(rows_of(np.arange(at, min(count, at + BATCH))).tobytes())
-    sys.stdout.buffer.write(bytes(-count * ROW.itemsize % 2880))
+    with open(1, "wb") as out:  # sys.stdout may be unbuffered, and then takes only a part
+        for at in range(0, count, BATCH):
+            out.write(rows_of(np.arange(at, min(count, at + BATCH))).tobytes())
+        out.write(bytes(-count * ROW.itemsize % 2880))
 
 
 def check(count):

@@ -171,6 +171,16 @@ def test_certificates_are_checked(server, client, complaint, tmp_path):
             reading.result()
 
 
+async def failure_once_connected(source, sink):
+    """Connecting has the same short timeout, which a busy machine can use up."""
+    for _ in range(20):
+        with pytest.raises(fs.TransportError) as caught:
+            await fs.read(source).write(sink)
+        if "cannot connect: no answer" not in str(caught.value):
+            break
+    return str(caught.value)
+
+
 @pytest.mark.anyio
 async def test_every_wait_has_a_timeout():
     with pytest.raises(fs.TransportError, match=r"nobody connected within 0.05 seconds"):
@@ -187,8 +197,7 @@ async def test_every_wait_has_a_timeout():
                 "cannot write: the peer was idle",
             ),
         ]:
-            with pytest.raises(fs.TransportError, match=complaint):
-                await fs.read(source).write(sink)
+            assert complaint in await failure_once_connected(source, sink)
 
 
 def test_a_dead_unix_socket_is_replaced_but_nothing_else_is(tmp_path):
